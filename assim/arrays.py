@@ -1,5 +1,6 @@
 """Names for the arrays that the numerics pass around."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,20 @@ def part(state: State, name: str) -> State:
     return {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
 
 
+def on_cache_line(*shape: int) -> Floats:
+    """An empty float32 array that starts at a cache line. In numpy's own, lanes straddle two."""
+    size = math.prod(shape)
+    room = np.empty(size + 16, np.float32)
+    start = -room.__array_interface__["data"][0] % 64 // 4
+    return room[start : start + size].reshape(shape)
+
+
+def copy_on_cache_line(values: Floats) -> Floats:
+    copy = on_cache_line(*values.shape)
+    copy[:] = values
+    return copy
+
+
 def ranges(starts: Ints, counts: Ints) -> Ints:
     """`arange(start, start + count)` for each pair, joined."""
     before = np.cumsum(counts) - counts
@@ -38,3 +53,13 @@ def member_mean(values: Floats) -> Floats:
 def member_variance(values: Floats) -> Floats:
     deviation = values - member_mean(values)[..., None]
     return np.asarray(np.einsum("...m,...m->...", deviation, deviation) / max(values.shape[-1] - 1, 1))
+
+
+def member_quantiles(values: Floats, *shares: float) -> list[Floats]:
+    """What `np.quantile` gives over the last axis. Sorting short rows is many times quicker."""
+    ordered, last = np.sort(values), values.shape[-1] - 1
+    below = [ordered[..., int(share * last)] for share in shares]
+    above = [ordered[..., min(int(share * last) + 1, last)] for share in shares]
+    return [
+        low + share * last % 1 * (high - low) for share, low, high in zip(shares, below, above, strict=True)
+    ]

@@ -1,12 +1,14 @@
 """How kernels are compiled and spread over threads."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, Final, Generic, ParamSpec, TypeVar, cast
 
 import numba
+
+from assim.arrays import Floats
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -46,15 +48,42 @@ def _compiled(function: Callable[P, R], fastmath: set[str] | bool, **more: Any) 
     return cast("Callable[P, R]", numba.njit(fastmath=fastmath, **options | more)(function))
 
 
-def for_each(task: Callable[[T], object], pieces: Iterable[T], operations: float) -> None:
-    """Run independent pieces, on threads if there is enough to do.
+def for_each(task: Callable[[T], R], pieces: Sequence[T], operations: float) -> list[R]:
+    """Run independent pieces, with the help of other threads if there is enough to do.
 
     The caller cuts the pieces without regard to the number of threads, so results never depend on it. Plain
-    threads, unlike numba's own, compile quickly and may be used by several sites at once.
+    threads, unlike numba's own, compile quickly and may be used by several sites, or from within a task.
     """
-    spread = _pool().map if THREADS > 1 and operations > _WORTH_A_THREAD else map
-    for _ in spread(task, pieces):
-        pass
+    threads = min(THREADS, len(pieces))
+    if threads < 2 or operations <= _WORTH_A_THREAD:
+        return [task(piece) for piece in pieces]
+    # Neighbouring pieces share cache lines, so those that run at the same time are taken far apart.
+    stride = -(-len(pieces) // threads)
+    pending = iter([number for first in range(stride) for number in range(first, len(pieces), stride)])
+    results: dict[int, R] = {}
+
+    def work() -> None:
+        for number in pending:
+            results[number] = task(pieces[number])
+
+    helpers = [_pool().submit(work) for _ in range(threads - 1)]
+    try:
+        work()
+    finally:
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return [results[number] for number in range(len(pieces))]
+
+
+def for_rows(task: Callable[..., object], values: Floats, *arguments: object) -> None:
+    """Call `task(first, end, values, *arguments)` for every piece of the rows of `values`."""
+    rows, at_once = len(values), max(_WORTH_A_THREAD // values.shape[1], 1)
+    for_each(
+        lambda first: task(first, min(first + at_once, rows), values, *arguments),
+        range(0, rows, at_once),
+        values.size,
+    )
 
 
 class Spares(Generic[T]):
@@ -76,4 +105,4 @@ class Spares(Generic[T]):
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(THREADS, thread_name_prefix="kernel")
+    return ThreadPoolExecutor(THREADS - 1, thread_name_prefix="kernel")

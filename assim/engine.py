@@ -1,6 +1,6 @@
 """Everything that happens to a site when a window closes: estimate, alerts and, every five minutes, forecast."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Final, NamedTuple
 
@@ -16,7 +16,7 @@ from assim.calibration.road import usual_diagram
 from assim.calibration.usual import Usual, UsualDay
 from assim.cleaning.holding import Holding
 from assim.estimation.blockages import Blockages, unknown_durations_s
-from assim.estimation.dynamics import Dynamics
+from assim.estimation.dynamics import Dynamics, Fields
 from assim.estimation.estimator import Estimate, Estimator
 from assim.estimation.noise import Purpose, generator
 from assim.estimation.traffic import Traffic
@@ -143,7 +143,7 @@ class Engine(Remembers):
 
     def futures(
         self, members: int, measures: Measures | None = None, incident_s: float | None = None
-    ) -> Futures:
+    ) -> Iterator[Fields]:
         """The ensemble run ahead, with the same noise whatever the measures. Nothing changes."""
         ensemble = self.estimator.ensemble[:, :members]
         members = ensemble.shape[1]
@@ -172,7 +172,7 @@ class Engine(Remembers):
         rmse, scored = self.scorer.score(self.now_s, station_kmh, usual_kmh[0, cells])
         latest_kmh, recent_kmh = traffic.speed_kmh / at_station, recent[0] / at_station
         now = Situation(latest_kmh, recent_kmh, recent[1], station_kmh, usual_kmh, usual_vph)
-        futures = self.futures(self._settings.filter.forecast_members)
+        futures = Futures.of(self.futures(self._settings.filter.forecast_members))
         forecast = self.forecaster.issue(now, futures, self._upset(), self.scorer.band_scale)
         speeds = np.array([values[:, cells] for values in forecast.traffic[:3]]) / at_station[cells]
         self.scorer.issue(self.now_s, speeds, station_kmh)

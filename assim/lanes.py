@@ -7,16 +7,16 @@ check no bounds. numba does not see a change to this file: delete the `__pycache
 """
 
 import operator
-from collections.abc import Callable
-from typing import Any, Final, TypeAlias
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import Any, Final, NamedTuple, TypeAlias
 
-import numpy as np
 from llvmlite import ir  # type: ignore[import-untyped]
 from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from assim.arrays import Floats
+from assim.arrays import Floats, on_cache_line
 
 LANES: Final = 8
 Lanes: TypeAlias = Floats
@@ -37,7 +37,21 @@ def repeat(values: Floats, row: int, column: int) -> Lanes:
     raise NotImplementedError
 
 
+def take(values: Floats, row: int, column: int) -> Lanes:
+    """`load`, with the row's last value in the lanes that would lie beyond it. So one column serves for all."""
+    raise NotImplementedError
+
+
+def put(values: Floats, row: int, column: int, lanes: Lanes) -> None:
+    """`store`, without the lanes that would lie beyond the row."""
+    raise NotImplementedError
+
+
 def full(value: float) -> Lanes:
+    raise NotImplementedError
+
+
+def total(lanes: Lanes) -> float:
     raise NotImplementedError
 
 
@@ -50,12 +64,13 @@ def greater(one: Lanes, other: Lanes | float) -> Lanes:
 
 
 def aligned(rows: int, columns: int) -> Floats:
-    """Outside kernels: an empty matrix that starts at a cache line, with its columns rounded up to whole
-    lanes."""
-    columns = -(-columns // LANES) * LANES
-    room = np.empty(rows * columns + 16, np.float32)
-    start = -room.__array_interface__["data"][0] % 64 // 4
-    return room[start : start + rows * columns].reshape(rows, columns)
+    """Outside kernels: `on_cache_line`, with the columns rounded up to whole lanes."""
+    return on_cache_line(rows, -(-columns // LANES) * LANES)
+
+
+class _Place(NamedTuple):
+    pointer: Any
+    columns_left: Any
 
 
 class _LanesType(types.Type):
@@ -94,7 +109,8 @@ def _define(function: Any, result: Any, forms: list[tuple[Any, ...]], emit: Call
         ]
         if signature.args[0] == _MATRIX:
             matrix = context.make_array(_MATRIX)(context, builder, values[0])
-            values[:3] = [cgutils.get_item_pointer(context, builder, _MATRIX, matrix, values[1:3])]
+            pointer = cgutils.get_item_pointer(context, builder, _MATRIX, matrix, values[1:3])
+            values[:3] = [_Place(pointer, builder.sub(builder.extract_value(matrix.shape, 1), values[2]))]
         return emit(builder, *values)
 
     type_callable(function)(typer)
@@ -108,12 +124,51 @@ def _spread(builder: Any, number: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(index, LANES)(None))
 
 
-def _load(builder: Any, pointer: Any) -> Any:
-    return builder.load(builder.bitcast(pointer, _VECTOR.as_pointer()), align=4)
+def _load(builder: Any, place: _Place) -> Any:
+    return builder.load(builder.bitcast(place.pointer, _VECTOR.as_pointer()), align=4)
 
 
-def _store(builder: Any, pointer: Any, lanes: Any) -> None:
-    builder.store(lanes, builder.bitcast(pointer, _VECTOR.as_pointer()), align=4)
+def _store(builder: Any, place: _Place, lanes: Any) -> None:
+    builder.store(lanes, builder.bitcast(place.pointer, _VECTOR.as_pointer()), align=4)
+
+
+def _take(builder: Any, place: _Place) -> Any:
+    left, lanes = place.columns_left, cgutils.alloca_once(builder, _VECTOR)
+    with builder.if_else(builder.icmp_signed(">=", left, left.type(LANES))) as (whole, partly):
+        with whole:
+            builder.store(_load(builder, place), lanes)
+        with partly:
+            last = builder.load(builder.gep(place.pointer, [builder.sub(left, left.type(1))]))
+            builder.store(_spread(builder, last), lanes)
+            for lane in _lanes_left(builder, place):
+                value = builder.load(builder.gep(place.pointer, [lane]))
+                builder.store(builder.insert_element(builder.load(lanes), value, lane), lanes)
+    return builder.load(lanes)
+
+
+def _put(builder: Any, place: _Place, lanes: Any) -> None:
+    left = place.columns_left
+    with builder.if_else(builder.icmp_signed(">=", left, left.type(LANES))) as (whole, partly):
+        with whole:
+            _store(builder, place, lanes)
+        with partly:
+            for lane in _lanes_left(builder, place):
+                builder.store(builder.extract_element(lanes, lane), builder.gep(place.pointer, [lane]))
+
+
+def _lanes_left(builder: Any, place: _Place) -> Iterator[Any]:
+    """What the caller writes for each lane is run only if the row reaches that far."""
+    with ExitStack() as nested:
+        for lane in map(place.columns_left.type, range(LANES - 1)):
+            nested.enter_context(builder.if_then(builder.icmp_signed("<", lane, place.columns_left)))
+            yield lane
+
+
+def _total(builder: Any, lanes: Any) -> Any:
+    values = [builder.extract_element(lanes, ir.IntType(32)(lane)) for lane in range(LANES)]
+    while len(values) > 1:
+        values = list(map(builder.fadd, values[: len(values) // 2], values[len(values) // 2 :]))
+    return values[0]
 
 
 def _arithmetic(instruction: str) -> Callable[..., Any]:
@@ -127,8 +182,11 @@ def _choice(order: str) -> Callable[..., Any]:
 _PAIRS: Final = [(_TYPE, _TYPE), (_TYPE, types.float32), (types.float32, _TYPE)]
 _define(load, _TYPE, [_PLACE], _load)
 _define(store, types.none, [(*_PLACE, _TYPE)], _store)
-_define(repeat, _TYPE, [_PLACE], lambda builder, pointer: _spread(builder, builder.load(pointer)))
+_define(repeat, _TYPE, [_PLACE], lambda builder, place: _spread(builder, builder.load(place.pointer)))
+_define(take, _TYPE, [_PLACE], _take)
+_define(put, types.none, [(*_PLACE, _TYPE)], _put)
 _define(full, _TYPE, [(types.float32,)], lambda _, lanes: lanes)
+_define(total, types.float32, [(_TYPE,)], _total)
 _define(lesser, _TYPE, _PAIRS, _choice("<"))
 _define(greater, _TYPE, _PAIRS, _choice(">"))
 _define(operator.add, _TYPE, _PAIRS, _arithmetic("fadd"))

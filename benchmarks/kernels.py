@@ -1,5 +1,6 @@
 """The model step and the local analysis, in Scholten's configuration and beside the peers."""
 
+from dataclasses import replace
 from functools import partial
 
 import numba
@@ -7,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from assim import compiled
+from assim.arrays import copy_on_cache_line, on_cache_line
 from assim.estimation.noise import middles, stretches
 from assim.filters.local_denkf import local_denkf
 from assim.filters.problem import Neighbourhoods, Observed, gaspari_cohn
@@ -23,7 +25,7 @@ from roadcast.experiments.scholten.networks import ring_road
 from schemas.road import Link
 
 RADIUS_CELLS = 20  # the thesis's
-OPERATIONS_PER_UPDATE = 24  # in the loop down a link; a fused multiply-add is two
+OPERATIONS_PER_UPDATE = 19  # in the loop down a link; a fused multiply-add is two
 
 
 class TwoSecondGrid(Grid):
@@ -31,27 +33,33 @@ class TwoSecondGrid(Grid):
 
 
 class Traffic:
-    """An ensemble on a network, each member with its own diagram."""
+    """An ensemble on a network, laid out as the filter's is: each member has its own free speeds and capacities."""
 
     def __init__(self, grid, flow_vph, members):
         random, self.model = np.random.default_rng(0), CellModel(grid)
         lanes = np.array([link.lanes for link in grid.road.links], np.float32)[grid.link, None]
-        speed, capacity, load = random.uniform(0.9, 1, (3, grid.size, members)).astype(np.float32)
+        speed, capacity, load = random.uniform(0.9, 1, (3, grid.size, members))
         junctions, flow = self.model.junctions, flow_vph.astype(np.float32)[:, None]
+        usual = smulders(np.full_like(lanes, 100), 2000 * lanes, 18, 0.8, 0.2)
         self.conditions = Conditions(
-            smulders(100 * speed, 2000 * lanes * capacity, 18, 0.8, 0.2),
+            replace(
+                usual,
+                free_speed_kmh=copy_on_cache_line(100 * speed),
+                capacity_vph=copy_on_cache_line(2000 * lanes * capacity),
+            ),
             flow[junctions.origins],
-            np.full((len(junctions.exits), 1), 1e5),
+            np.full((len(junctions.exits), 1), 1e5, np.float32),
             turn_shares(junctions, flow[junctions.target]),
             np.ones_like(lanes),
         )
         self.density, self.waiting = (
-            load * flow / 100,
+            copy_on_cache_line(load * flow / 100),
             np.zeros((len(junctions.origins), members), np.float32),
         )
+        self.means = tuple(on_cache_line(2, grid.size, members))
 
     def advance(self, seconds=60):
-        return self.model.advance(self.density, self.waiting, self.conditions, seconds)
+        return self.model.advance(self.density, self.waiting, self.conditions, seconds, self.means)
 
     def updates_a_second(self, seconds=60):
         cost = best(partial(self.advance, seconds), 60)
@@ -89,7 +97,7 @@ class Rotterdam(Traffic):
 
     def cycle(self):
         density, waiting = self.density.copy(), self.waiting.copy()
-        means = self.model.advance(density, waiting, self.conditions, 60)
+        means = self.model.advance(density, waiting, self.conditions, 60, self.means)
         local_denkf(density, self.observed._replace(predicted=self.predicted(means)), self.near)
 
 

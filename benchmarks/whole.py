@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from assim.forecasting.plans import try_plan
+from assim.forecasting.plans import Plan, try_plans
 from benchmarks.measure import Cost, best, command, once, show
 from benchmarks.networks import readings, rings, write_gmns
 from schemas.operator import OperatorEvent
@@ -26,9 +26,9 @@ def whatif():
     closure = OperatorEvent(
         time=now, start=now, id="works", kind="closure", from_km=5, to_km=6, lanes_closed=1
     )
-    plan = partial(try_plan, engine, route=site.grid.routes["main"], members=32, incident_s=None)
-    show("an hour, two plans of 32 members", best(lambda: [plan([]), plan([closure])], 3), "0.5 s")
-    show("  of which running the ensemble ahead", best(lambda: [engine.futures(32) for _ in range(2)], 3))
+    plans = [Plan([]), Plan([closure])]
+    cost = best(partial(try_plans, engine, plans, site.grid.routes["main"], 32), 10)
+    show("an hour, two plans of 32 members", cost, "0.5 s")
 
 
 def replay(hours):
@@ -64,13 +64,15 @@ def country():
 
 
 def _window_costs(site):
-    """Five windows, from raw readings to result tables. Returns an ordinary one's CPU time per cell."""
-    results = Pipeline(site).run([Batch(loops=readings(site, 5, first_min=20))])
-    first, *ordinary, with_forecast = (once(partial(next, results)) for _ in range(5))
-    cost = Cost(*np.median(ordinary, axis=0))
-    show(f"{site.grid.size:,} cells: start and first window", first)
+    """Ten windows, each from its raw readings to result tables. Returns an ordinary one's CPU time per cell."""
+    minutes = readings(site, 13, first_min=20).partition_by("time")
+    made = []
+    start = once(lambda: made.append(Pipeline(site).run(Batch(loops=minute) for minute in minutes)))
+    first, *costs = (once(partial(next, made[0])) for _ in range(10))
+    cost = Cost(*np.median(costs[:3] + costs[4:8], axis=0))
+    show(f"{site.grid.size:,} cells: start and first window", Cost(*np.add(start, first)))
     show("  a window's estimate", cost, "3 s")
-    show("  the first one with a forecast", with_forecast)
+    show("  a window with a forecast", costs[8])
     return cost.cpu_s / site.grid.size
 
 

@@ -125,7 +125,7 @@ class IncidentWatch(Remembers):
 
         def least(values: Floats) -> Floats:
             found = np.full(grid.size, np.inf)
-            np.fmin.at(found, watcher, values)
+            np.fmin.at(found, watcher, values.astype(float))  # many times slower if the types differ
             return found
 
         counted = np.full(grid.size, np.nan)

@@ -30,7 +30,7 @@ def describe(grid: Grid, cell: int) -> str:
 
 def queue_behind(grid: Grid, head: int, queued: Bools, traffic: Traffic) -> Tailback:
     """The growth is the speed of the shock between the queue and the traffic that arrives at its tail."""
-    _, cells, behind_m = within(grid.downstream.T, np.array([head]), _LONGEST_QUEUE_M)
+    _, cells, behind_m = within(grid.upstream, np.array([head]), _LONGEST_QUEUE_M)
     on_road = ~grid.is_ramp[cells] | (cells == head)
     cells, behind_m = cells[on_road], behind_m[on_road]
     slow_m = np.sort(np.append(behind_m[queued[cells]], 0))

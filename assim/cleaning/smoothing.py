@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from assim.arrays import Floats
+from assim.compiled import for_each
 from assim.memory import Remembers
 from assim.observations import StationReadings
 from assim.road.distances import along
@@ -40,18 +41,17 @@ class Smoother(Remembers):
 
         station, cell, ahead_m = along(grid, grid.station_cell, _REACH_M)
         alike = grid.is_ramp[cell] == grid.is_ramp[grid.station_cell[station]]
-        station, cell = station[alike], cell[alike]
+        station, cell = station[alike].astype(np.int32), cell[alike].astype(np.int32)
         ahead_m = ahead_m[alike] - grid.station_shift_m[station]
         sides_m = nearest_stations(grid).distance_m
         spacing_m = np.where(np.isfinite(sides_m), sides_m, sides_m.min(axis=0)).sum(axis=0)
         spacing_m = np.clip(spacing_m, 400, _REACH_M)[cell]
         duration_s = np.maximum(_DURATION_AT_1_KM_S * np.sqrt(spacing_m / 1000), grid.window_s / 2)
+        duration_s = duration_s.astype(np.float32)
 
         def weights(speed_kmh: float) -> sparse.csr_array:
-            closeness, arrival_s = (
-                np.abs(ahead_m) / (_WIDTH_OF_SPACING * spacing_m),
-                ahead_m / (speed_kmh / 3.6),
-            )
+            closeness = (np.abs(ahead_m) / (_WIDTH_OF_SPACING * spacing_m)).astype(np.float32)
+            arrival_s = (ahead_m / (speed_kmh / 3.6)).astype(np.float32)
             columns = []
             for lag in range(lags):
                 weight = np.exp(-closeness - np.abs(lag * grid.window_s - arrival_s) / duration_s)
@@ -61,7 +61,7 @@ class Smoother(Remembers):
                 )
             return sparse.hstack(columns, format="csr")
 
-        self._weights = sparse.vstack([weights(FREE_WAVE_KMH), weights(-wave_kmh)], format="csr")
+        self._weights = for_each(weights, (FREE_WAVE_KMH, -wave_kmh), len(cell) * lags)
 
     def forget_recent(self) -> None:
         self.recent_kmh[:] = np.nan
@@ -74,10 +74,10 @@ class Smoother(Remembers):
         self.recent_kmh = np.where(covered & np.isnan(recent), readings.speed_kmh, recent)
 
         known = ~np.isnan(self.recent_kmh)
-        total, weight = (
-            self._weights @ np.dstack([np.where(known, self.recent_kmh, 0), known]).reshape(-1, 2)
-        ).T
-        means = (total / np.where(weight > 10 * _NEGLIGIBLE, weight, np.nan)).reshape(2, -1)
+        both = np.dstack([np.where(known, self.recent_kmh, 0), known]).reshape(-1, 2).astype(np.float32)
+        sums = for_each(lambda weights: weights @ both, self._weights, self._weights[0].nnz)
+        total, weight = np.moveaxis(np.array(sums), 2, 0)
+        means = total / np.where(weight > 10 * _NEGLIGIBLE, weight, np.nan)
         return blend_regimes(*np.where(np.isnan(means), means[::-1], means))
 
 

@@ -5,12 +5,13 @@ from typing import Final
 import numpy as np
 from scipy import sparse
 
-from assim.arrays import Bools, Floats, Ints, member_mean, member_variance
+from assim.arrays import Bools, Floats, Ints
 from assim.calibration.learned import Calibration
 from assim.estimation.dynamics import Dynamics, Fields
 from assim.estimation.kriging import Kriging
 from assim.estimation.traffic import Z_90, Traffic, consistent
 from assim.memory import Remembers
+from assim.moments import moments
 from assim.observations import StationReadings, VirtualDetectors
 from assim.road.distances import around
 from assim.road.grid import Grid
@@ -89,7 +90,7 @@ class Blend(Remembers):
         guessed: Ints,
     ) -> Traffic:
         """`guessed` are the cells among which the filter had to pick a place for an incident."""
-        filtered, sides = member_mean(state.speed_kmh), self.kriging.stations
+        (filtered, scatter), sides = moments(state.speed_kmh), self.kriging.stations
         self.probed *= np.exp(-self._grid.window_s / _PROBE_MEMORY_S)
         if len(probes.cell):
             worth = (_PROBE_ERROR_KMH / probes.error_kmh) ** 2
@@ -112,7 +113,7 @@ class Blend(Remembers):
         # there is to go by. The other terms are the doubts of kriging.
         away_km = np.minimum(self.kriging.distance_km, 1.5) + 0.15
         unrest = np.append(self.unrest, 0)[sides].mean(axis=0)
-        variance = np.where(usable, 0.17, 1 - 0.8 * (1 - unprobed)) * member_variance(state.speed_kmh)
+        variance = np.where(usable, 0.17, 1 - 0.8 * (1 - unprobed)) * scatter
         variance += self._variance_per_km * away_km + 0.25 * apart**2
         variance += unprobed * (0.05 * unrest + 220 * front**2 * away_km)
         # Left to itself the ensemble settles on the usual day, and is surer of it than it should be.
@@ -125,7 +126,7 @@ class Blend(Remembers):
     def _flow(self, state: Fields, readings: StationReadings) -> Floats:
         """The model's flow is smooth, but vehicles come in bunches. The part of a station's misfit that such
         chance explains is real, and holds for the road near it."""
-        flow = member_mean(state.flow_vph)
+        flow = moments(state.flow_vph)[0]
         expected = flow[self._grid.station_cell]
         chance = 3600 / self._grid.window_s * (expected + 1)
         misfit = (readings.flow_vph - expected) * chance / (chance + (self._count_error * expected) ** 2)

@@ -1,18 +1,21 @@
 """The state of the filter, and how it moves through time."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from itertools import pairwise
 from typing import Final
 
 import numpy as np
 
-from assim.arrays import Floats, Ints
+from assim.arrays import Floats, Ints, on_cache_line
 from assim.calibration.usual import Usual
-from assim.compiled import kernel
+from assim.compiled import Spares, for_rows, lean_kernel
 from assim.estimation.noise import SmoothNoise, middles, stretches, white
+from assim.lanes import LANES, greater, lesser, put, repeat, take
 from assim.model.cells import CellModel, Conditions
 from assim.model.diagram import Diagram
 from assim.model.junctions import turn_shares
+from assim.model.measures import Measures
 from assim.road.grid import Grid
 from schemas.errors import InputError
 from schemas.method import FilterSettings
@@ -77,8 +80,12 @@ class Dynamics:
             (junctions.exits, _LEAST_CAPACITY, 1),
         ]
         self.row_cell: Ints = np.concatenate([rows for rows, _, _ in blocks])
-        self._least = np.concatenate([np.full(len(rows), least, np.float32) for rows, least, _ in blocks])
-        self._most = np.concatenate([np.full(len(rows), most, np.float32) for rows, _, most in blocks])
+        self._least = np.concatenate([np.full(len(rows), least, np.float32) for rows, least, _ in blocks])[
+            :, None
+        ]
+        self._most = np.concatenate([np.full(len(rows), most, np.float32) for rows, _, most in blocks])[
+            :, None
+        ]
         self._blocks = [
             slice(*ends) for ends in pairwise(np.cumsum([0, *(len(rows) for rows, _, _ in blocks)]))
         ]
@@ -88,14 +95,19 @@ class Dynamics:
         self._broad_noise = SmoothNoise(grid, 3 * settings.noise_length_m, middle)
         # Congested waves must stay slower than the time step allows, whatever the deviations.
         self._most_per_kmh = diagram.jam_density_vpkm * diagram.critical_ratio * 0.5
+        self._rooms = lru_cache(maxsize=4)(partial(_rooms, grid.size))
 
     def fields(self, ensemble: Floats) -> Fields:
         return Fields(*(ensemble[block] for block in self._blocks))
 
+    def means(self, ensemble: Floats) -> Floats:
+        """The rows of every cell's speed, and then those of its flow."""
+        return ensemble[self._blocks[1].start : self._blocks[2].stop]
+
     def drift(self, state: Fields, seconds: float, usual: Usual, random: np.random.Generator | None) -> None:
         """Decay the deviations and add their noise, if given a generator. After endless `seconds` they have
         their lasting spread."""
-        settings, members = self._settings, state.capacity.shape[1]
+        settings = self._settings
         # With no history the usual inflow is a guess, which is not worth returning to.
         doubt = 1 if usual.known else 4
         gain_spread = _GAIN_PER_100_M * self.grid.cell_m / 100
@@ -109,52 +121,66 @@ class Dynamics:
         ):
             kept = float(np.exp(-seconds / 60 / memory_min))
             deviation *= kept
-            if random and len(deviation):
-                noise = smooth(random, members) if smooth else white(random, len(deviation), members)
-                deviation += noise * (spread * (1 - kept**2) ** 0.5)
+            if not (random and len(deviation)):
+                continue
+            renewed = spread * (1 - kept**2) ** 0.5
+            if smooth:
+                smooth.add(deviation, random, renewed)
+            else:
+                deviation += renewed * white(random, *deviation.shape)
 
     def shake(
         self, state: Fields, seconds: float, scale: Floats | float, random: np.random.Generator
     ) -> None:
         """Add the model's own error to the densities."""
-        noise = self.cell_noise(random, state.density_vpkm.shape[1])
         share = self._settings.density_noise * (_NOISE_WITH_KNOWN_RAMPS if self.grid.road.ramps_known else 1)
-        noise *= scale * (share * (min(seconds, _NOISE_LASTS_S) / 60) ** 0.5)
-        noise *= state.density_vpkm
-        state.density_vpkm[:] += noise
+        spread = scale * (share * (min(seconds, _NOISE_LASTS_S) / 60) ** 0.5)
+        self.cell_noise.add(state.density_vpkm, random, spread, relative=True)
 
     def doubt_capacity(self, state: Fields, inflation: Floats, random: np.random.Generator) -> None:
         """Where the model keeps being surprised, capacity may have changed by more than it usually does."""
         excess = np.maximum(inflation[self.middle] - _SURPRISING_INFLATION, 0)
         if excess.any():
-            state.capacity[:] += (
-                _CAPACITY_NOISE_PER_INFLATION * excess * self._stretch_noise(random, state.capacity.shape[1])
-            )
+            self._stretch_noise.add(state.capacity, random, _CAPACITY_NOISE_PER_INFLATION * excess)
 
     def bound(self, ensemble: Floats) -> None:
         """Keep every member physically possible."""
-        _clip_rows(ensemble, self._least, self._most)
+        for_rows(_clip, ensemble, self._least, self._most)
 
-    def conditions(self, state: Fields, usual: Usual) -> Conditions:
-        junctions, diagram = self.model.junctions, self.diagram
-        free_speed = _scaled(diagram.free_speed_kmh, np.exp(state.free_speed), self.stretch)
-        capacity = _scaled(diagram.capacity_vph, np.exp(state.capacity), self.stretch)
-        np.minimum(capacity, self._most_per_kmh * free_speed, out=capacity)
-        gain = usual.gain[:, None]
+    def run(self, state: Fields, usual: Usual, measures: Measures, start_s: int, seconds: float) -> None:
+        members = state.speed_kmh.shape[1]
+        with self._rooms(members).borrow() as room:
+            conditions = self._conditions(state, usual, room)
+            measures.apply(conditions, start_s, seconds)
+            means = (state.speed_kmh, state.flow_vph)
+            self.model.advance(state.density_vpkm, state.waiting, conditions, seconds, into=means)
+
+    def turn_shares(self, state: Fields, usual: Usual) -> Floats:
+        junctions = self.model.junctions
         turns = np.where(
             np.isnan(self._stated_turns), usual.flow_vph[junctions.target] + 1, self._stated_turns
         )
+        return turn_shares(junctions, turns[:, None] * np.exp(state.turn))
+
+    def _conditions(self, state: Fields, usual: Usual, room: Floats) -> Conditions:
+        diagram, (free_speed, capacity), gain = self.diagram, room[:2], usual.gain[:, None].copy()
+        for_rows(_scale, free_speed, diagram.free_speed_kmh, np.exp(state.free_speed), self.stretch)
+        for_rows(_scale, capacity, diagram.capacity_vph, np.exp(state.capacity), self.stretch)
+        for_rows(_limit, capacity, self._most_per_kmh, free_speed)
+        if len(state.gain):
+            for_rows(_scale, room[2], gain, np.exp(state.gain), self.stretch)
         return Conditions(
             diagram=replace(diagram, free_speed_kmh=free_speed, capacity_vph=capacity),
-            inflow_vph=(usual.flow_vph[junctions.origins, None] + 10) * np.exp(state.inflow),
+            inflow_vph=(usual.flow_vph[self.model.junctions.origins, None] + 10) * np.exp(state.inflow),
             exit_supply_vph=usual.exit_supply_vph[:, None] * np.exp(state.exit_supply),
-            turn_share=turn_shares(junctions, turns[:, None] * np.exp(state.turn)),
-            gain=_scaled(gain, np.exp(state.gain), self.stretch) if len(state.gain) else gain,
+            turn_share=self.turn_shares(state, usual),
+            gain=room[2] if len(state.gain) else gain,
         )
 
-    def run(self, state: Fields, conditions: Conditions, seconds: float) -> None:
-        means = self.model.advance(state.density_vpkm, state.waiting, conditions, seconds)
-        state.speed_kmh[:], state.flow_vph[:] = means.speed_kmh, means.flow_vph
+
+def _rooms(cells: int, members: int) -> Spares[Floats]:
+    """For each member's free speed, capacity and gain."""
+    return Spares(partial(on_cache_line, 3, cells, members))
 
 
 def _stated_turns(model: CellModel, shares: dict[str, dict[str, float]]) -> Floats:
@@ -171,20 +197,24 @@ def _stated_turns(model: CellModel, shares: dict[str, dict[str, float]]) -> Floa
     return weights
 
 
-@kernel
-def _clip_rows(ensemble: Floats, least: Floats, most: Floats) -> None:
-    for row in range(len(ensemble)):
-        low, high = least[row], most[row]
-        for m in range(ensemble.shape[1]):
-            ensemble[row, m] = min(max(ensemble[row, m], low), high)
+@lean_kernel
+def _clip(first: int, end: int, values: Floats, least: Floats, most: Floats) -> None:
+    for row in range(first, end):
+        low, high = repeat(least, row, 0), repeat(most, row, 0)
+        for m in range(0, values.shape[1], LANES):
+            put(values, row, m, lesser(high, greater(low, take(values, row, m))))
 
 
-@kernel
-def _scaled(usual: Floats, factor: Floats, stretch: Ints) -> Floats:
-    """(cells, 1) times (stretches, members)."""
-    values = np.empty((len(usual), factor.shape[1]), np.float32)
-    for cell in range(len(usual)):
-        base, factors = usual[cell, 0], factor[stretch[cell]]
-        for m in range(len(factors)):
-            values[cell, m] = base * factors[m]
-    return values
+@lean_kernel
+def _scale(first: int, end: int, values: Floats, usual: Floats, factor: Floats, stretch: Ints) -> None:
+    for cell in range(first, end):
+        for m in range(0, values.shape[1], LANES):
+            put(values, cell, m, repeat(usual, cell, 0) * take(factor, stretch[cell], m))
+
+
+@lean_kernel
+def _limit(first: int, end: int, capacity: Floats, most_per_kmh: Floats, free_speed: Floats) -> None:
+    for cell in range(first, end):
+        for m in range(0, capacity.shape[1], LANES):
+            most = repeat(most_per_kmh, cell, 0) * take(free_speed, cell, m)
+            put(capacity, cell, m, lesser(take(capacity, cell, m), most))

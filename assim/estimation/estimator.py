@@ -7,7 +7,7 @@ from typing import Final, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from assim.arrays import Bools, Floats, Ints, member_mean, member_variance
+from assim.arrays import Bools, Floats, Ints, State, copy_on_cache_line, on_cache_line
 from assim.calibration.learned import Calibration
 from assim.calibration.usual import Usual
 from assim.estimation.blend import Blend
@@ -20,6 +20,7 @@ from assim.filters.choice import build_filter, require_fit
 from assim.filters.problem import Cycle, Neighbourhoods, Observed, gaspari_cohn
 from assim.memory import Remembers
 from assim.model.measures import Measures
+from assim.moments import moments
 from assim.observations import Sensed, StationReadings
 from assim.road.distances import around
 from assim.road.interpolation import Interpolation
@@ -51,7 +52,8 @@ class Estimator(Remembers):
             dynamics.stretch[dynamics.row_cell],
             sparse.csr_array((taper[kept], (source[kept], cell[kept])), (len(dynamics.middle), grid.size)),
         )
-        self.ensemble = np.zeros((len(dynamics.row_cell), settings.filter.members), np.float32)
+        self.ensemble = on_cache_line(len(dynamics.row_cell), settings.filter.members)
+        self.ensemble[:] = 0
         self.next_start_s = _NEVER
         self.trust, self.blend = Trust(grid, calibration.stations), Blend(dynamics, calibration)
         self.method = build_filter(settings.filter)
@@ -60,6 +62,10 @@ class Estimator(Remembers):
     @property
     def state(self) -> Fields:
         return self._dynamics.fields(self.ensemble)
+
+    def restore(self, state: State, /) -> None:
+        super().restore(state)
+        self.ensemble = copy_on_cache_line(self.ensemble)
 
     def step(self, sensed: Sensed, usual: Usual, measures: Measures, guessed: Ints = _NO_CELLS) -> Estimate:
         """After a gap in time, or if the numbers have broken down, the filter starts afresh."""
@@ -97,44 +103,46 @@ class Estimator(Remembers):
             dynamics.shake(state, seconds, inflation, random)
             dynamics.doubt_capacity(state, inflation, random)
         dynamics.bound(states)
-        dynamics.run(state, measures.apply(dynamics.conditions(state, usual), start_s, seconds), seconds)
+        dynamics.run(state, usual, measures, start_s, seconds)
         if not random:
             return
 
         # Real speeds scatter about the diagram. Without this, the analysis bends densities to fit that.
-        relative = member_mean(state.speed_kmh)[:, None] / dynamics.diagram.free_speed_kmh
+        relative = moments(state.speed_kmh)[0][:, None] / dynamics.diagram.free_speed_kmh
         congested = np.clip((0.9 - relative) / 0.3, 0, 1)
         spread = _FREE_SPEED_NOISE_KMH + congested * (self._settings.speed_noise_kmh - _FREE_SPEED_NOISE_KMH)
-        state.speed_kmh[:] += dynamics.cell_noise(random, states.shape[1]) * (spread * inflation)
+        dynamics.cell_noise.add(state.speed_kmh, random, spread * inflation)
 
     def _correct(self, sensed: Sensed, cycle: Cycle, random: np.random.Generator) -> Floats:
-        predicted = self._at_stations(self.state)
-        prior, value = member_mean(predicted), self.trust.values(sensed.trusted)
+        (prior, spread), value = self._at_stations(self.state), self.trust.values(sensed.trusted)
         variance = self.trust.variances(sensed.trusted, prior[1])
         cycle = replace(cycle, observe=partial(self._observe, sensed, variance))
         self.vehicles.correct(self.method, self.ensemble, cycle, sensed.tracks, sensed.start_s, random)
         self._dynamics.bound(self.ensemble)
-        posterior = member_mean(self._at_stations(self.state))
-        self.trust.learn(value, variance, prior, member_variance(predicted), posterior)
+        posterior = self._at_stations(self.state)[0]
+        self.trust.learn(value, variance, prior, spread, posterior)
         return np.asarray(value[0] - prior[0])
 
     def _observe(self, sensed: Sensed, variance: Floats | None, states: Floats) -> Observed:
         """The stations' `variance` follows from the flows that `states` expect, unless it is given."""
         state, cells, probes = self._dynamics.fields(states), self._grid.station_cell, sensed.probes
-        predicted, value = self._at_stations(state), self.trust.values(sensed.trusted)
+        value = self.trust.values(sensed.trusted)
         if variance is None:
-            variance = self.trust.variances(sensed.trusted, member_mean(predicted[1]))
+            variance = self.trust.variances(sensed.trusted, self._at_stations(state)[0, 1])
         made, used = ~np.isnan(value), np.delete(np.arange(len(probes.cell)), sensed.tracks.replaces)
+        channel = np.concatenate([cells[made[0]], self._grid.size + cells[made[1]], probes.cell[used]])
         return Observed(
             value=np.concatenate([value[made], probes.speed_kmh[used]]),
             error=np.concatenate([np.sqrt(variance[made]), probes.error_kmh[used]]),
-            predicted=np.concatenate([predicted[made], state.speed_kmh[probes.cell[used]]]),
-            place=np.concatenate([cells[made[0]], cells[made[1]], probes.cell[used]]),
-            channel=np.concatenate([cells[made[0]], self._grid.size + cells[made[1]], probes.cell[used]]),
+            predicted=self._dynamics.means(states)[channel],
+            place=channel % self._grid.size,
+            channel=channel,
         )
 
     def _at_stations(self, state: Fields) -> Floats:
-        return np.stack([state.speed_kmh[self._grid.station_cell], state.flow_vph[self._grid.station_cell]])
+        """(2, 2, stations): the means and then the variances, of speed and of flow."""
+        found = [moments(field[self._grid.station_cell]) for field in (state.speed_kmh, state.flow_vph)]
+        return np.array(found).swapaxes(0, 1)
 
     def _start(self, sensed: Sensed, usual: Usual) -> None:
         """Begin from the first window's measurements, and from the usual day where there are none."""

@@ -1,5 +1,6 @@
 """The best linear guess of the speed between two stations, from what both measured in the last minutes."""
 
+from itertools import product
 from typing import Final
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import sparse
 
 from assim.arrays import Bools, Floats
 from assim.cleaning.smoothing import FREE_WAVE_KMH, blend_regimes
+from assim.compiled import for_each
 from assim.memory import Remembers
 from assim.road.grid import Grid
 from assim.road.interpolation import nearest_stations
@@ -44,11 +46,12 @@ class Kriging(Remembers):
         place_km = np.where(self._covered, np.where(lone, place_m[::-1], place_m), 0) / 1000
         self.distance_km: Floats = np.where(self._covered, np.abs(place_km).min(axis=0), np.inf)
 
-        weights = [
-            _weights(place_km[:, first : first + _CELLS_AT_ONCE], lags * grid.window_s / 60, speed_kmh)
-            for speed_kmh in (FREE_WAVE_KMH, -wave_kmh)
-            for first in range(0, grid.size, _CELLS_AT_ONCE)
-        ]
+        def weigh(piece: tuple[float, int]) -> Floats:
+            speed_kmh, first = piece
+            return _weights(place_km[:, first : first + _CELLS_AT_ONCE], lags * grid.window_s / 60, speed_kmh)
+
+        pieces = list(product((FREE_WAVE_KMH, -wave_kmh), range(0, grid.size, _CELLS_AT_ONCE)))
+        weights = for_each(weigh, pieces, grid.size * len(lags) ** 2)
         columns = np.maximum(self.stations.T, 0)[:, :, None] + np.arange(len(lags)) * len(usable)
         starts = np.arange(2 * grid.size + 1) * 2 * len(lags)
         matrix = (np.concatenate(weights).ravel(), np.tile(columns.ravel(), 2), starts)

@@ -1,13 +1,19 @@
 """Random fields that are smooth along the road."""
 
 from enum import IntEnum
+from typing import Final
 
 import numpy as np
 from scipy import sparse
 
 from assim.arrays import Floats, Ints, member_mean
+from assim.compiled import for_each, for_rows, lean_kernel
+from assim.lanes import LANES, full, put, repeat, take
 from assim.road.distances import around
 from assim.road.grid import Grid
+
+# More than this are drawn from several streams, so that threads can share the work.
+_NUMBERS_PER_STREAM: Final = 250_000
 
 
 class Purpose(IntEnum):
@@ -24,8 +30,15 @@ def generator(seed: int, time_s: int, purpose: Purpose) -> np.random.Generator:
 
 def white(random: np.random.Generator, rows: int, members: int) -> Floats:
     """Standard normal numbers whose mean over the members is zero: noise must not move the estimate."""
-    noise = random.standard_normal((rows, members), np.float32)
-    noise -= member_mean(noise)[:, None]
+    noise = np.empty((rows, members), np.float32)
+    pieces = np.array_split(noise, 1 + noise.size // _NUMBERS_PER_STREAM)
+    streams = [random, *random.spawn(len(pieces) - 1)]
+
+    def draw(number: int) -> None:
+        piece = streams[number].standard_normal(dtype=np.float32, out=pieces[number])
+        piece -= member_mean(piece)[:, None]
+
+    for_each(draw, range(len(pieces)), 10 * noise.size)
     return noise
 
 
@@ -51,7 +64,45 @@ class SmoothNoise:
         weight = np.exp(-((distance_m / length_m) ** 2))
         weight /= np.sqrt(np.bincount(cell, weight**2))[cell]
         spread = sparse.csr_array((weight.astype(np.float32), (cell, knot)), (grid.size, len(knots)))
-        self._spread = spread if cells is None else spread[cells]
+        spread = spread if cells is None else spread[cells]
+        self._weights = (
+            spread.indptr.astype(np.int64),
+            spread.indices.astype(np.int64),
+            spread.data[:, None],
+        )
+        self._rows, self._knots = spread.shape
 
     def __call__(self, random: np.random.Generator, members: int) -> Floats:
-        return np.asarray(self._spread @ white(random, self._spread.shape[1], members))
+        values = np.zeros((self._rows, members), np.float32)
+        self.add(values, random, 1.0)
+        return values
+
+    def add(
+        self, values: Floats, random: np.random.Generator, spread: Floats | float, relative: bool = False
+    ) -> None:
+        """To (rows, members) float32 values, in place. `spread` is a number or (rows, 1), and a share of each
+        value if it is `relative`."""
+        at_knots = white(random, self._knots, values.shape[1])
+        spreads = np.full((self._rows, 1), spread, np.float32)
+        for_rows(_add, values, *self._weights, at_knots, spreads, relative)
+
+
+@lean_kernel
+def _add(
+    first: int,
+    end: int,
+    values: Floats,
+    start: Ints,
+    knot: Ints,
+    weight: Floats,
+    at_knots: Floats,
+    spread: Floats,
+    relative: bool,
+) -> None:
+    for row in range(first, end):
+        for m in range(0, values.shape[1], LANES):
+            noise, value = full(0.0), take(values, row, m)
+            for entry in range(start[row], start[row + 1]):
+                noise = noise + repeat(weight, entry, 0) * take(at_knots, knot[np.uintp(entry)], m)
+            noise = noise * repeat(spread, row, 0)
+            put(values, row, m, value + (noise * value if relative else noise))

@@ -1,45 +1,49 @@
 """The deterministic ensemble Kalman filter (Sakov and Oke 2008), solved locally (Scholten 5.3.2, 5.3.3)."""
 
+import math
 from functools import lru_cache, partial
 from typing import Final, NamedTuple
 
 import numpy as np
 
-from assim.arrays import Bools, Floats, Ints, member_mean, ranges
+from assim.arrays import Bools, Floats, Ints, ranges
 from assim.compiled import Spares, for_each, inlined, lean_kernel
+from assim.filters.bundles import Bundles
 from assim.filters.problem import Neighbourhoods, Observed
-from assim.lanes import LANES, aligned, full, load, repeat, store
+from assim.filters.small_matrices import multiply, solve
+from assim.lanes import LANES, aligned, load, put, repeat, store, take, total
 
-_GROUPS_PER_TASK: Final = 96
-# The kernel works in float32 and in the space of the observations. It leaves a group to numpy if that has
-# more of them than this, or if their variances over their errors' add up to more, which bounds the condition
-# number.
-_MOST_OBSERVATIONS: Final = 192
+_ROWS_PER_TASK: Final = 1200
+_MOST_TASKS: Final = 128
+# The kernel works in float32 and in the space of the observations. It leaves a group to numpy if its bundle
+# has more of them than this, or if their variances over their errors' add up to more, which bounds the
+# condition number.
+_MOST_OBSERVATIONS: Final = 256
 _MOST_SHARPNESS: Final = 1e4
-_ROWS_AT_ONCE: Final = 64
+_ROWS_AT_ONCE: Final = 16  # of each group
 
 
 class _Evidence(NamedTuple):
-    """The observations, sorted by place, and the places that each group is near."""
+    """The observations, sorted by place. Rows are whole lanes long."""
 
     anomalies: Floats  # (observations, members)
-    wanted: Floats  # (observations, members in whole lanes) the last bracket
+    wanted: Floats  # (observations, members) the last bracket
     sharpness: Floats  # (observations,) the diagonal of S S'
     place_start: Ints
-    reach_start: Ints
-    reach_place: Ints
-    reach_taper: Floats
 
 
 class _Room(NamedTuple):
-    """For one group's observations and then some of its rows, which together are the `columns`."""
+    """For one bundle. Its rows are interleaved: the first of each group, then the second of each."""
 
-    stacked: Floats  # (members, columns) S' and A'
-    system: Floats  # (observations, columns)
-    wanted: Floats  # (observations, members)
-    change: Floats  # (rows, members)
     chosen: Ints  # (observations,)
-    taper: Floats  # (observations,)
+    taper: Floats  # (observations, groups)
+    seen: Floats  # (members, observations) S'
+    wanted: Floats  # (observations, members)
+    state: Floats  # (members, rows) A'
+    gram: Floats  # (observations, observations) S S'
+    system: Floats
+    pivots: Floats
+    change: Floats  # (rows, members)
 
 
 def local_denkf(ensemble: Floats, observed: Observed, near: Neighbourhoods, /) -> None:
@@ -59,41 +63,61 @@ def local_update(
     """The same with d + jitter - share * S in the last bracket."""
     if not len(observed.value):
         return
-    taper, groups, members = near.taper, len(near.group_start) - 1, ensemble.shape[1]
-    order = np.argsort(observed.place, kind="stable")
-    predicted, scale = observed.predicted[order], 1 / (observed.error[order] * np.sqrt(members - 1))
-    # Measured from the first member, the numbers are small enough to be centred in float32.
-    anomalies = np.ascontiguousarray(predicted - predicted[:, :1], np.float32)
-    mean = member_mean(anomalies)
-    anomalies -= mean[:, None]
-    anomalies *= scale.astype(np.float32)[:, None]
-    innovations = ((observed.value[order] - predicted[:, 0] - mean) * scale).astype(np.float32)
-    wanted = aligned(len(order), members)
-    wanted[:, members:] = 0
-    np.subtract(innovations[:, None], share * anomalies, out=wanted[:, :members])
-    if jitter is not None:
-        wanted[:, :members] += jitter[order]
-    evidence = _Evidence(
-        anomalies,
-        wanted,
-        np.einsum("om,om->o", anomalies, anomalies),
-        np.concatenate([[0], np.bincount(observed.place, minlength=taper.shape[1]).cumsum()]),
-        taper.indptr.astype(np.int64, copy=False),
-        taper.indices.astype(np.int64, copy=False),
-        taper.data.astype(np.float64, copy=False),
-    )
-    done = np.zeros(groups, np.bool_)
+    evidence = _evidence(observed, near.taper.shape[1], share, jitter)
+    state, bundles = np.ascontiguousarray(ensemble, np.float32), near.bundles
+    count, is_left = len(bundles.first_group) - 1, np.zeros(near.taper.shape[0], np.bool_)
+    at_once = math.ceil(count / min(math.ceil(len(ensemble) / _ROWS_PER_TASK), _MOST_TASKS))
 
     def analyse(first: int) -> None:
-        last = min(first + _GROUPS_PER_TASK, groups)
-        with _rooms(members).borrow() as room:
-            _analyse(ensemble, first, last, near.group_start, near.rows, evidence, room, done)
+        last = min(first + at_once, count)
+        with _rooms(state.shape[1]).borrow() as room:
+            _analyse(state, first, last, bundles, near.group_start, near.rows, evidence, room, is_left)
 
-    for_each(analyse, range(0, groups, _GROUPS_PER_TASK), ensemble.size * 8)
-    for group in np.flatnonzero(~done).tolist():
-        _analyse_in_float64(
-            ensemble, near.rows[near.group_start[group] : near.group_start[group + 1]], group, evidence
-        )
+    for_each(analyse, range(0, count, at_once), ensemble.size * 8)
+    for group in np.flatnonzero(is_left).tolist():
+        _analyse_in_float64(state, near, group, evidence)
+    if state is not ensemble:
+        ensemble[:] = state
+
+
+def _evidence(observed: Observed, places: int, share: float, jitter: Floats | None) -> _Evidence:
+    (count, members), predicted = observed.predicted.shape, observed.predicted
+    value, order = observed.value.astype(float), np.argsort(observed.place, kind="stable")
+    if predicted.dtype != np.float32:  # measured from the first member, the numbers keep their precision
+        value, predicted = value - predicted[:, 0], predicted - predicted[:, :1]
+    evidence = _Evidence(
+        aligned(count, members),
+        aligned(count, members),
+        np.empty(count, np.float32),
+        np.bincount(observed.place + 1, minlength=places + 1).cumsum(),
+    )
+    scale = 1 / (observed.error.astype(float) * np.sqrt(members - 1))
+    _whiten(np.ascontiguousarray(predicted, np.float32), value, scale, order, float(share), evidence)
+    if jitter is not None:
+        evidence.wanted[:, :members] += jitter[order]
+    return evidence
+
+
+@lean_kernel
+def _whiten(
+    predicted: Floats, value: Floats, scale: Floats, order: Ints, share: float, evidence: _Evidence
+) -> None:
+    members = predicted.shape[1]
+    for one in range(len(order)):
+        row = order[one]
+        # `take` repeats the last member, which adds nothing to a sum that is measured from it.
+        last = repeat(predicted, row, members - 1)
+        sums = squares = last - last
+        for m in range(0, members, LANES):
+            apart = take(predicted, row, m) - last
+            sums, squares = sums + apart, squares + apart * apart
+        mean = total(sums) / members
+        innovation = (value[row] - predicted[row, members - 1] - mean) * scale[row]
+        evidence.sharpness[one] = (total(squares) - members * mean * mean) * scale[row] * scale[row]
+        for m in range(0, members, LANES):
+            anomaly = (take(predicted, row, m) - last - mean) * scale[row]
+            store(evidence.anomalies, one, m, anomaly)
+            store(evidence.wanted, one, m, innovation - share * anomaly)
 
 
 @lru_cache(maxsize=4)
@@ -102,126 +126,122 @@ def _rooms(members: int) -> Spares[_Room]:
 
 
 def _room(members: int) -> _Room:
-    columns = _MOST_OBSERVATIONS + _ROWS_AT_ONCE + 2 * LANES
+    observations, rows = _MOST_OBSERVATIONS + 3 * LANES, (_ROWS_AT_ONCE + 3) * LANES
     room = _Room(
-        aligned(members, columns),
-        aligned(_MOST_OBSERVATIONS + LANES, columns),
-        aligned(_MOST_OBSERVATIONS, members),
-        aligned(_ROWS_AT_ONCE, members),
-        np.empty(_MOST_OBSERVATIONS, np.int64),
-        np.empty(_MOST_OBSERVATIONS),
+        chosen=np.empty(observations, np.int64),
+        taper=aligned(observations, LANES),
+        seen=aligned(members, observations),
+        wanted=aligned(observations, members + 2 * LANES),
+        state=aligned(members, rows),
+        gram=aligned(observations, observations),
+        system=aligned(observations, observations * LANES + rows),
+        pivots=aligned(observations, 2 * LANES),
+        change=aligned(rows, members + 2 * LANES),
     )
-    # Lanes beyond the last column are computed and ignored. Stray bits there could be slow denormal numbers.
-    room.stacked[:] = room.wanted[:] = room.system[:] = 0
+    # Lanes that no group fills are computed and ignored. Stray bits there could be slow denormal numbers.
+    room.seen[:] = room.state[:] = room.wanted[:] = 0
     return room
 
 
-def _analyse_in_float64(ensemble: Floats, rows: Ints, group: int, evidence: _Evidence) -> None:
+def _analyse_in_float64(ensemble: Floats, near: Neighbourhoods, group: int, evidence: _Evidence) -> None:
     """The same update, in the space of the members: X += A (I + S' S)^-1 S' (d - S / 2)."""
-    entries = slice(evidence.reach_start[group], evidence.reach_start[group + 1])
-    first, end = (evidence.place_start[evidence.reach_place[entries] + side] for side in (0, 1))
+    rows, members = near.rows[near.group_start[group] : near.group_start[group + 1]], ensemble.shape[1]
+    entries = slice(near.taper.indptr[group], near.taper.indptr[group + 1])
+    first, end = (evidence.place_start[near.taper.indices[entries] + side] for side in (0, 1))
     chosen = ranges(first, end - first)
-    seen = evidence.anomalies[chosen].astype(float)
-    tapered = seen.T * np.repeat(evidence.reach_taper[entries], end - first)
-    weights = np.linalg.solve(
-        np.eye(len(tapered)) + tapered @ seen, tapered @ evidence.wanted[chosen, : len(tapered)]
-    )
+    seen = evidence.anomalies[chosen, :members].astype(float)
+    tapered = seen.T * np.repeat(near.taper.data[entries], end - first)
+    weights = np.linalg.solve(np.eye(members) + tapered @ seen, tapered @ evidence.wanted[chosen, :members])
     ensemble[rows] += (ensemble[rows] - ensemble[rows].mean(axis=1, keepdims=True, dtype=float)) @ weights
 
 
 @lean_kernel
 def _analyse(
     ensemble: Floats,
-    first_group: int,
-    last_group: int,
+    first_bundle: int,
+    last_bundle: int,
+    bundles: Bundles,
     group_start: Ints,
     rows: Ints,
     evidence: _Evidence,
     room: _Room,
-    done: Bools,
+    is_left: Bools,
 ) -> None:
-    """With the taper T kept apart from S, the gain's transpose is the G that solves (1 / T + S S') G = S
-    A'."""
-    members, stacked = ensemble.shape[1], room.stacked
-    for group in range(first_group, last_group):
-        count = _choose(evidence, group, room.chosen, room.taper)
-        done[group] = count >= 0
-        if count <= 0:
+    """With the taper T kept apart from S, the gain's transpose is the G that solves (1 / T + S S') G = S A'.
+    Only T differs between the groups of a bundle."""
+    members = ensemble.shape[1]
+    for bundle in range(first_bundle, last_bundle):
+        count = _choose(evidence, bundles, bundle, room, is_left)
+        if not count:
             continue
-        for one in range(count):
-            chosen = np.uintp(room.chosen[one])
-            for m in range(members):
-                stacked[m, one] = evidence.anomalies[chosen, m]
-            for m in range(0, members, LANES):
-                store(room.wanted, one, m, load(evidence.wanted, room.chosen[one], m))
-        for first in range(group_start[group], group_start[group + 1], _ROWS_AT_ONCE):
-            size = min(_ROWS_AT_ONCE, group_start[group + 1] - first)
-            for at in range(size):
-                row = np.uintp(rows[first + at])
-                level = ensemble[row, 0]  # any level serves as the mean, since the rows of S add up to zero
-                for m in range(members):
-                    stacked[m, np.uintp(count + at)] = ensemble[row, m] - level
-            _multiply(stacked, 0, count, stacked, count + size, members, room.system, True)
-            _solve(room.system, room.taper, count, count + size)
-            _multiply(room.system, count, size, room.wanted, members, count, room.change, False)
-            for at in range(size):
-                row = np.uintp(rows[first + at])
-                for m in range(members):
-                    ensemble[row, m] += room.change[at, m]
+        _gather(evidence, count, members, room)
+        starts, longest = group_start[bundles.first_group[bundle] : bundles.first_group[bundle + 1] + 1], 0
+        for lane in range(len(starts) - 1):
+            longest = max(longest, starts[lane + 1] - starts[lane])
+        for done in range(0, longest, _ROWS_AT_ONCE):
+            sides, gains = min(_ROWS_AT_ONCE, longest - done), (room.system, count * LANES)
+            _take_rows(ensemble, rows, starts, done, room.state)
+            for one in range(count):
+                for other in range(one, count):
+                    store(room.system, one, other * LANES, repeat(room.gram, one, other))
+            multiply((room.seen, 0), (room.state, 0), gains, count, sides * LANES, members)
+            solve(room.system, room.taper, room.pivots, count, sides)
+            multiply(gains, (room.wanted, 0), (room.change, 0), sides * LANES, members, count)
+            _change_rows(ensemble, rows, starts, done, room.change)
 
 
 @inlined
-def _choose(evidence: _Evidence, group: int, chosen: Ints, taper: Floats) -> int:
-    """List a group's observations. Returns how many, or -1 if they are beyond the kernel."""
-    count, sharpness = 0, 0.0
-    for entry in range(evidence.reach_start[group], evidence.reach_start[group + 1]):
-        place, weight = np.uintp(evidence.reach_place[np.uintp(entry)]), evidence.reach_taper[np.uintp(entry)]
+def _choose(evidence: _Evidence, bundles: Bundles, bundle: int, room: _Room, is_left: Bools) -> int:
+    """List a bundle's observations and return how many. A group that is beyond the kernel gets none."""
+    count, first_group, end_group = 0, bundles.first_group[bundle], bundles.first_group[bundle + 1]
+    for entry in range(bundles.place_start[bundle], bundles.place_start[bundle + 1]):
+        place = np.uintp(bundles.place[np.uintp(entry)])
         for one in range(evidence.place_start[place], evidence.place_start[place + np.uintp(1)]):
             if count == _MOST_OBSERVATIONS:
-                return -1
-            if weight > 1e-12:
-                chosen[count], taper[count] = one, weight
-                sharpness += weight * evidence.sharpness[one]
-                count += 1
-    return count if sharpness <= _MOST_SHARPNESS else -1
+                for group in range(first_group, end_group):
+                    is_left[group] = True
+                return 0
+            room.chosen[count] = one
+            store(room.taper, count, 0, load(bundles.taper, entry, 0))
+            count += 1
+    for lane in range(end_group - first_group):
+        sharpness = 0.0
+        for one in range(count):
+            sharpness += room.taper[one, lane] * evidence.sharpness[np.uintp(room.chosen[one])]
+        if sharpness > _MOST_SHARPNESS:
+            is_left[first_group + lane] = True
+            for one in range(count):
+                room.taper[one, lane] = 0
+    return count
 
 
 @inlined
-def _multiply(
-    left: Floats, start: int, rows: int, right: Floats, columns: int, depth: int, product: Floats, upper: bool
-) -> None:
-    """`left[:depth, start : start + rows].T @ right[:depth, :columns]`, or its `upper` triangle. Four rows
-    are summed at once, so that no sum waits for its last term."""
-    for row in range(0, rows, 4):
-        for column in range(row - row % LANES if upper else 0, columns, LANES):
-            a = b = c = d = full(0.0)
-            for k in range(depth):
-                lanes = load(right, k, column)
-                a = a + repeat(left, k, start + row) * lanes
-                b = b + repeat(left, k, start + row + 1) * lanes
-                c = c + repeat(left, k, start + row + 2) * lanes
-                d = d + repeat(left, k, start + row + 3) * lanes
-            store(product, row, column, a)
-            store(product, row + 1, column, b)
-            store(product, row + 2, column, c)
-            store(product, row + 3, column, d)
+def _gather(evidence: _Evidence, count: int, members: int, room: _Room) -> None:
+    """Copy the chosen observations into the room, and make the upper triangle of S S'."""
+    for one in range(count):
+        chosen = room.chosen[one]
+        for m in range(members):
+            room.seen[m, one] = evidence.anomalies[np.uintp(chosen), m]
+        for m in range(0, members, LANES):
+            store(room.wanted, one, m, load(evidence.wanted, chosen, m))
+    for row in range(0, count, 3):
+        multiply((room.seen, row), (room.seen, row), (room.gram[row:], row), 3, count - row, members)
 
 
 @inlined
-def _solve(system: Floats, taper: Floats, count: int, columns: int) -> None:
-    """Gaussian elimination of a symmetric system, whose right-hand sides follow its `count` columns and
-    become the solutions. The diagonal gets 1 / `taper` added, and `system` holds only the upper triangle."""
-    for pivot in range(count):
-        diagonal = system[pivot, pivot] + np.float32(1 / taper[pivot])
-        inverse = 1.0 / full(diagonal)
-        for column in range(pivot - pivot % LANES, columns, LANES):
-            scaled = load(system, pivot, column) * inverse
-            for row in range(pivot + 1, min(count, column + LANES)):
-                store(system, row, column, load(system, row, column) - repeat(system, pivot, row) * scaled)
-        system[pivot, pivot] = 1 / diagonal
-    for pivot in range(count - 1, -1, -1):
-        for column in range(count, columns, LANES):
-            solved = load(system, pivot, column) * repeat(system, pivot, pivot)
-            store(system, pivot, column, solved)
-            for row in range(pivot):
-                store(system, row, column, load(system, row, column) - repeat(system, row, pivot) * solved)
+def _take_rows(ensemble: Floats, rows: Ints, starts: Ints, done: int, state: Floats) -> None:
+    for lane in range(len(starts) - 1):
+        for at in range(min(_ROWS_AT_ONCE, starts[lane + 1] - starts[lane] - done)):
+            row, column = np.uintp(rows[starts[lane] + done + at]), np.uintp(at * LANES + lane)
+            level = ensemble[row, 0]  # any level serves as the mean, since the rows of S add up to zero
+            for m in range(ensemble.shape[1]):
+                state[m, column] = ensemble[row, m] - level
+
+
+@inlined
+def _change_rows(ensemble: Floats, rows: Ints, starts: Ints, done: int, change: Floats) -> None:
+    for lane in range(len(starts) - 1):
+        for at in range(min(_ROWS_AT_ONCE, starts[lane + 1] - starts[lane] - done)):
+            row = rows[starts[lane] + done + at]
+            for m in range(0, ensemble.shape[1], LANES):
+                put(ensemble, row, m, take(ensemble, row, m) + load(change, at * LANES + lane, m))

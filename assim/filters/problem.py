@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from assim.arrays import Floats, Ints
+from assim.filters.bundles import Bundles, bundle
 from assim.memory import Remembers
 
 
@@ -55,6 +56,10 @@ class Neighbourhoods:
         groups = np.empty(len(self.rows), np.int64)
         groups[self.rows] = np.repeat(np.arange(self.taper.shape[0]), np.diff(self.group_start))
         return groups
+
+    @cached_property
+    def bundles(self) -> Bundles:
+        return self.same_taper.bundles if self.same_taper else bundle(self.taper)
 
     @cached_property
     def place_group(self) -> Ints:

@@ -4,7 +4,7 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from assim.arrays import Floats, member_mean, member_variance
+from assim.arrays import Floats
 from assim.calibration.learned import Calibration
 from assim.estimation.dynamics import Dynamics
 from assim.estimation.traffic import Traffic, consistent
@@ -42,18 +42,16 @@ class Forecaster(Remembers):
 
     def issue(self, now: Situation, futures: Futures, upset: Floats, band_scale: Floats) -> Forecast:
         """`band_scale`, (steps,), is what the recent misses ask for."""
-        model, free = member_mean(futures.speed_kmh), self._diagram.free_speed_kmh[:, 0]
-        features = self.features(now, model, np.sqrt(member_variance(futures.speed_kmh[:, self._cells])))
+        model, free = futures.speed_kmh, self._diagram.free_speed_kmh[:, 0]
+        features = self.features(now, model, futures.spread_kmh[:, self._cells])
         learned = now.usual_kmh[1:, self._cells] + self._correction.deviation_kmh(features)
         corrected = self._between.rows(learned - _DETAIL * model[:, self._cells]) + _DETAIL * model
         speed = np.maximum(model + self._near * (1 - upset) * (corrected - model), 0)
 
         errors = self._correction.errors(speed / free) * free * band_scale[:, None]
         if upset.any():  # members then differ in whether the queue is there at all, which no table knows
-            spread = upset * np.sqrt(member_variance(futures.speed_kmh))
+            spread = upset * futures.spread_kmh
             errors = np.array([np.minimum(errors[0], -1.5 * spread), np.maximum(errors[1], 1.5 * spread)])
         speed *= self._at_station
-        traffic = consistent(
-            self._diagram, speed, (speed + errors[0], speed + errors[1]), member_mean(futures.flow_vph)
-        )
+        traffic = consistent(self._diagram, speed, (speed + errors[0], speed + errors[1]), futures.flow_vph)
         return Forecast(traffic, features, upset)

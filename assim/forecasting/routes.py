@@ -6,7 +6,6 @@ import numpy as np
 
 from assim.arrays import Bools, Floats, Ints
 from assim.compiled import kernel
-from assim.road.grid import Grid, RouteCells
 from schemas.settings import FORECAST_STEP_S
 
 # Traffic is queued below this share of the free speed, and delayed below the other.
@@ -24,11 +23,11 @@ class Queue(NamedTuple):
     length_km: float
 
 
-def travel_times_s(grid: Grid, route: RouteCells, speed_kmh: Floats) -> Floats:
+def travel_times_s(length_m: Floats, speed_kmh: Floats) -> Floats:
     """(steps, members) for drivers who leave at the start of each step, and meet the speeds
-    (steps, cells, members) as they are when they get there. The last step holds on."""
-    speeds = np.maximum(speed_kmh[:, route.cells], _CRAWL_KMH).astype(np.float32)
-    return _drive(np.ascontiguousarray(speeds), grid.length_m[route.cells], float(FORECAST_STEP_S))
+    (steps, cells, members) of a route's cells as they are when they get there. The last step holds on."""
+    speeds = np.maximum(speed_kmh, _CRAWL_KMH).astype(np.float32)
+    return _drive(np.ascontiguousarray(speeds), length_m, float(FORECAST_STEP_S))
 
 
 @kernel

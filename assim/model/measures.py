@@ -1,7 +1,7 @@
 """What operators' events do to the model."""
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Final
 
 import numpy as np
@@ -50,25 +50,14 @@ class Measures:
     def during(self, start_s: float, seconds: float) -> list[Measure]:
         return [measure for measure in self.by_id.values() if measure.share_of(start_s, seconds) > 0]
 
-    def apply(self, conditions: Conditions, start_s: float, seconds: float) -> Conditions:
-        """A measure that holds for a part of the span acts with that part of its strength."""
-        if not (active := self.during(start_s, seconds)):
-            return conditions
-        diagram = conditions.diagram
-        changed = Conditions(
-            replace(
-                diagram,
-                free_speed_kmh=diagram.free_speed_kmh.copy(),
-                capacity_vph=diagram.capacity_vph.copy(),
-            ),
-            conditions.inflow_vph.copy(),
-            conditions.exit_supply_vph,
-            conditions.turn_share.copy(),
-            conditions.gain.copy(),
-        )
-        for measure in active:
-            getattr(self, f"_{measure.event.kind}")(changed, measure, measure.share_of(start_s, seconds))
-        return replace(changed, turn_share=turn_shares(self._junctions, changed.turn_share))
+    def apply(self, conditions: Conditions, start_s: float, seconds: float) -> None:
+        """In place. A measure that holds for a part of the span acts with that part of its strength."""
+        if active := self.during(start_s, seconds):
+            for measure in active:
+                getattr(self, f"_{measure.event.kind}")(
+                    conditions, measure, measure.share_of(start_s, seconds)
+                )
+            conditions.turn_share[:] = turn_shares(self._junctions, conditions.turn_share)
 
     def snapshot(self) -> State:
         return {"events": np.array(json.dumps([one.event.model_dump_json() for one in self.by_id.values()]))}

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from assim.arrays import Bools, Floats, Ints
-from assim.compiled import kernel
+from assim.compiled import lean_kernel
 from assim.road.grid import Grid
 
 
@@ -20,12 +20,12 @@ class Pairs(NamedTuple):
 
 def around(grid: Grid, sources: Ints, limit_m: float) -> Pairs:
     """The cells within reach by road in either direction, so also those on the other leg of a junction."""
-    return within(grid.downstream.maximum(grid.downstream.T), sources, limit_m)
+    return within(grid.either_way, sources, limit_m)
 
 
 def along(grid: Grid, sources: Ints, limit_m: float) -> Pairs:
     """The cells that traffic passes before (negative distance) or after (positive) each source."""
-    ahead, behind = within(grid.downstream, sources, limit_m), within(grid.downstream.T, sources, limit_m)
+    ahead, behind = within(grid.downstream, sources, limit_m), within(grid.upstream, sources, limit_m)
     apart = behind.distance_m > 0
     source = np.concatenate([ahead.source, behind.source[apart]])
     cell = np.concatenate([ahead.cell, behind.cell[apart]])
@@ -37,51 +37,64 @@ def along(grid: Grid, sources: Ints, limit_m: float) -> Pairs:
 def within(graph: sparse.sparray, sources: Ints, limit_m: float) -> Pairs:
     """Shortest paths from each source over a (cells, cells) matrix of metres."""
     edges = sparse.csr_array(graph)
-    start, target = edges.indptr.astype(np.int64), edges.indices.astype(np.int64)
-    best = np.full(len(start) - 1, _UNSEEN)
-    cells, pending = np.empty(len(best), np.int64), np.empty(len(best) + 1, np.int64)
-    queued = np.zeros(len(best), np.bool_)
-    found_cells, found_m = [np.empty(0, np.int64)], [np.empty(0)]
-    for source in sources.tolist():
-        count = _spread(start, target, edges.data, source, float(limit_m), best, cells, pending, queued)
-        found_cells.append(cells[:count].copy())
-        found_m.append(best[cells[:count]])
-        best[cells[:count]] = _UNSEEN
-    source_index = np.repeat(np.arange(len(sources)), [len(found) for found in found_cells[1:]])
-    return Pairs(source_index, np.concatenate(found_cells), np.concatenate(found_m))
+    start, target, count = edges.indptr.astype(np.int64), edges.indices.astype(np.int64), edges.shape[0]
+    search = (np.full(count, _UNSEEN), np.empty(count + 1, np.int64), np.zeros(count, np.bool_))
+    sources, sizes = sources.astype(np.int64), np.zeros(len(sources), np.int64)
+    cells, distance_m, done = [np.empty(0, np.int64)], [np.empty(0)], 0
+    while done < len(sources):
+        found = np.empty(2 * count, np.int64), np.empty(2 * count)
+        first, done = (
+            done,
+            _spread(start, target, edges.data, sources, done, float(limit_m), *search, *found, sizes),
+        )
+        cells.append(found[0][: sizes[first:done].sum()])
+        distance_m.append(found[1][: len(cells[-1])])
+    return Pairs(np.repeat(np.arange(len(sources)), sizes), np.concatenate(cells), np.concatenate(distance_m))
 
 
 _UNSEEN = 1e30
 
 
-@kernel
+@lean_kernel
 def _spread(
     start: Ints,
     target: Ints,
     metres: Floats,
-    source: int,
+    sources: Ints,
+    first: int,
     limit_m: float,
     best: Floats,
-    cells: Ints,
     pending: Ints,
     queued: Bools,
+    cells: Ints,
+    distance_m: Floats,
+    sizes: Ints,
 ) -> int:
-    """A label-correcting search with a ring buffer. Fills `best` and `cells`, and returns how many."""
-    best[source], cells[0], pending[0] = 0.0, source, source
-    count, head, tail = 1, 0, 1
-    while head != tail:
-        cell = pending[head]
-        head = (head + 1) % len(pending)
-        queued[cell] = False
-        for edge in range(start[cell], start[cell + 1]):
-            other, distance = target[edge], best[cell] + metres[edge]
-            if distance > limit_m or distance >= best[other]:
-                continue
-            if best[other] == _UNSEEN:
-                cells[count] = other
-                count += 1
-            best[other] = distance
-            if not queued[other]:
-                queued[other], pending[tail] = True, other
-                tail = (tail + 1) % len(pending)
-    return count
+    """A label-correcting search with a ring buffer, for one source after another for as long as `cells` is
+    sure to hold what it finds. Returns the first source that is left."""
+    count = 0
+    for number in range(first, len(sources)):
+        if count + len(best) > len(cells):
+            return number
+        source, before = sources[number], count
+        best[source], cells[count], pending[0] = 0.0, source, source
+        count, head, tail = count + 1, 0, 1
+        while head != tail:
+            cell = pending[head]
+            head = head + 1 if head + 1 < len(pending) else 0
+            queued[cell] = False
+            for edge in range(start[cell], start[cell + 1]):
+                other, distance = target[edge], best[cell] + metres[edge]
+                if distance > limit_m or distance >= best[other]:
+                    continue
+                if best[other] == _UNSEEN:
+                    cells[count] = other
+                    count += 1
+                best[other] = distance
+                if not queued[other]:
+                    queued[other], pending[tail] = True, other
+                    tail = tail + 1 if tail + 1 < len(pending) else 0
+        for at in range(before, count):
+            distance_m[at], best[cells[at]] = best[cells[at]], _UNSEEN
+        sizes[number] = count - before
+    return len(sources)

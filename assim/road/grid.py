@@ -26,7 +26,7 @@ class RouteCells:
         return int(self.cells[np.argmin(np.abs(self.position_km - position_km))])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Grid:
     """The cells of a road, numbered link by link in the direction of travel.
 
@@ -123,6 +123,14 @@ class Grid:
         target = np.concatenate([inner + 1, self.first_cell[after]])
         metres = (self.length_m[source] + self.length_m[target]) / 2
         return sparse.csr_array((metres, (source, target)), shape=(self.size, self.size))
+
+    @cached_property
+    def upstream(self) -> sparse.csr_array:
+        return self.downstream.T.tocsr()
+
+    @cached_property
+    def either_way(self) -> sparse.csr_array:
+        return self.downstream.maximum(self.upstream)
 
     @cached_property
     def next_cell(self) -> Ints:

@@ -1,5 +1,6 @@
 """From stations to cells, and from a station to its neighbours. Ramps and the mainline are kept apart."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -59,9 +60,18 @@ def _weighted(values: Floats, station: Ints, weight: Floats, elsewhere: Floats |
 
 def nearest_stations(grid: Grid, usable: Bools | None = None) -> Nearest:
     """(2, cells). A cell that holds a station has it on both sides."""
-    stations = np.arange(len(grid.station_cell)) if usable is None else np.flatnonzero(usable)
+    return _nearest_stations(
+        grid, (np.ones(len(grid.station_cell), bool) if usable is None else usable).tobytes()
+    )
+
+
+@lru_cache(maxsize=2)  # most parts of a site ask, as it starts
+def _nearest_stations(grid: Grid, usable: bytes) -> Nearest:
+    stations = np.flatnonzero(np.frombuffer(usable, bool))
     mark, distance_m = nearest_marks(grid, grid.station_cell[stations])
-    return Nearest(np.append(stations, -1)[mark], distance_m)
+    nearest = Nearest(np.append(stations, -1)[mark], distance_m)
+    nearest.station.flags.writeable = nearest.distance_m.flags.writeable = False
+    return nearest
 
 
 def nearest_marks(grid: Grid, cells: Ints) -> Nearest:

@@ -12,7 +12,7 @@ import polars as pl
 
 from assim.arrays import Floats
 from assim.engine import Engine
-from assim.forecasting.plans import Outcome, try_plan
+from assim.forecasting.plans import Outcome, Plan, try_plans
 from roadcast.live.extra import needing_live_extra
 from roadcast.report import write_whatif_report
 from roadcast.tasks.arguments import AnyPath, moment
@@ -85,14 +85,12 @@ def whatif(
                 raise InputError(f"plan {name!r} has no event in the hour from {local:%Y-%m-%d %H:%M}")
         lasting = {"": None} | {f", cleared in {minutes:g} min": 60 * minutes for minutes in incident_minutes}
         tried = {
-            name + suffix: (plan, seconds)
+            name + suffix: Plan(plan, seconds)
             for name, plan in events.items()
             for suffix, seconds in lasting.items()
         }
-        cells = loaded.grid.routes[route]
-        outcomes = {
-            name: try_plan(engine, plan, cells, members, seconds) for name, (plan, seconds) in tried.items()
-        }
+        found = try_plans(engine, list(tried.values()), loaded.grid.routes[route], members)
+        outcomes = dict(zip(tried, found, strict=True))
         tables = _tables(engine.now_s, route, outcomes)
         standing = [measure.event for measure in engine.measures.by_id.values()]
         tables["events"] = _event_table({name: [*standing, *plan] for name, (plan, _) in tried.items()})

@@ -6,10 +6,11 @@ import numpy as np
 import polars as pl
 
 from assim.alerts.book import Alert
-from assim.arrays import State, member_mean, member_variance
+from assim.arrays import State, member_mean
 from assim.engine import Engine
 from assim.estimation.noise import Purpose, generator
 from assim.estimation.traffic import Z_90, Traffic, consistent
+from assim.moments import moments
 from schemas.results import Health
 from streams.batch import Results
 from streams.operator import operator_events
@@ -67,10 +68,9 @@ class Assimilator:
             dynamics.drift(state, window_s, usual, random)
             dynamics.shake(state, window_s, 1.0, random)
             dynamics.bound(ensemble)
-            dynamics.run(
-                state, engine.measures.apply(dynamics.conditions(state, usual), start_s, window_s), window_s
-            )
-        speed, margin = member_mean(state.speed_kmh), Z_90 * np.sqrt(member_variance(state.speed_kmh))
+            dynamics.run(state, usual, engine.measures, start_s, window_s)
+        speed, variance = moments(state.speed_kmh)
+        margin = Z_90 * np.sqrt(variance)
         traffic = consistent(
             engine.diagram, speed, (speed - margin, speed + margin), member_mean(state.flow_vph)
         )

@@ -48,11 +48,16 @@ def _travel_times(engine: Engine, outlook: Outlook) -> pl.DataFrame:
         ahead.speed_kmh + _BAND_SHARE_ALONG_ROUTE * (edge - ahead.speed_kmh)
         for edge in (ahead.speed_hi_kmh, ahead.speed_lo_kmh)
     )
-    speeds = np.stack(np.broadcast_arrays(ahead.speed_kmh, fast, slow, outlook.usual_kmh, free), axis=2)
+    speeds = np.broadcast_arrays(ahead.speed_kmh, fast, slow, outlook.usual_kmh, free)
     coming = delay_veh_h(grid.length_m, ahead.speed_kmh, ahead.density_vpkm, free, FORECAST_STEP_S)
     delay = np.vstack([outlook.delay_veh_h, coming[:-1]])
     routes = grid.routes.values()
-    middle, low, high, usual, least = np.vstack([travel_times_s(grid, route, speeds) for route in routes]).T
+    middle, low, high, usual, least = np.vstack(
+        [
+            travel_times_s(grid.length_m[route.cells], np.dstack([one[:, route.cells] for one in speeds]))
+            for route in routes
+        ]
+    ).T
     # Slow outcomes cost more time than fast ones save, so the mean is not the time at the mean speed.
     expected = 0.63 * middle + 0.185 * (low + high)
     return result_table(

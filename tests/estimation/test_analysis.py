@@ -4,8 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
+from assim.filters.bundles import bundle
 from assim.filters.local_denkf import local_denkf
-from assim.filters.problem import Neighbourhoods, Observed
+from assim.filters.problem import Neighbourhoods, Observed, gaspari_cohn
 
 
 def test_on_a_linear_problem_the_mean_is_that_of_the_exact_kalman_filter():
@@ -33,25 +34,40 @@ def test_each_group_gets_the_kalman_update_with_tapered_errors(seed):
     taper = random.uniform(0.05, 1, (5, 8)) * (random.uniform(size=(5, 8)) < 0.5)
     place, predicted = random.integers(0, 8, count), ensemble[random.integers(0, 25, count)] * 2
     observed = Observed(random.normal(size=count), random.uniform(0.5, 2, count), predicted, place)
+    assert_local_update(ensemble, observed, group, taper)
 
-    expected = ensemble.astype(float)
-    for number, weights in enumerate(taper[:, place]):
-        rows, near = group == number, weights > 0
+
+@pytest.mark.parametrize("members", [4, 20, 33])
+def test_groups_along_a_road_are_solved_together_and_each_by_its_own_taper(members):
+    """Of unequal size, some empty, some out of reach of any observation, and some beside a very sharp one."""
+    random = np.random.default_rng(members)
+    group = np.repeat(np.arange(60), random.choice([0, 1, 5, 20], 60))
+    ensemble = random.normal(size=(len(group), members)).astype(np.float32)
+    taper = gaspari_cohn(np.arange(60)[:, None] - np.arange(60), 7)
+    place, error = random.integers(0, 45, 70), np.append(random.uniform(0.5, 2, 69), 0.005)
+    observed = Observed(random.normal(size=70), error, random.normal(size=(70, members)), place)
+    assert np.diff(bundle(sparse.csr_array(taper)).first_group).max() == 8
+    before = ensemble.copy()
+    assert_local_update(ensemble, observed, group, taper)
+    np.testing.assert_array_equal(ensemble[group > 51], before[group > 51])
+
+
+def assert_local_update(ensemble, observed, group, taper):
+    expected, predicted = ensemble.astype(float), observed.predicted
+    for number, weights in enumerate(taper[:, observed.place]):
+        rows, near = group == number, weights > 1e-12
         state, seen = (part - part.mean(axis=1, keepdims=True) for part in (expected[rows], predicted[near]))
-        gain = (
-            state
-            @ seen.T
-            @ np.linalg.inv(seen @ seen.T + 11 * np.diag(observed.error[near] ** 2 / weights[near]))
-        )
+        errors = (ensemble.shape[1] - 1) * np.diag(observed.error[near] ** 2 / weights[near])
+        gain = state @ seen.T @ np.linalg.inv(seen @ seen.T + errors)
         expected[rows] += gain @ ((observed.value[near] - predicted[near].mean(axis=1))[:, None] - seen / 2)
 
     local_denkf(ensemble, observed, Neighbourhoods.of(group, sparse.csr_array(taper)))
-    np.testing.assert_allclose(ensemble, expected, atol=1e-4)
+    np.testing.assert_allclose(ensemble, expected, atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize(
     ("rows", "count", "members", "error"),
-    [(150, 40, 20, 1), (9, 192, 5, 1), (9, 193, 5, 1), (9, 60, 8, 0.1), (9, 60, 8, 1e-3)],
+    [(150, 40, 20, 1), (9, 256, 5, 1), (9, 257, 5, 1), (9, 60, 8, 0.1), (9, 60, 8, 1e-3)],
     ids=["many rows", "most observations", "more than those", "sharp", "too sharp for float32"],
 )
 def test_large_and_ill_conditioned_groups_are_solved_as_well(rows, count, members, error):

@@ -118,7 +118,7 @@ def test_a_kalman_filter_takes_noise_out_of_tracks(smoothing):
 def test_stated_turn_shares_replace_the_usual_split():
     fork = network(("a", "b", 500, 2), ("b", "c", 500, 2), ("b", "r", 300, 1))
     engine = Assimilator(chosen(fork, turn_shares={"ab": {"br": 0.1, "bc": 0.9}})).engine
-    shares = engine.dynamics.conditions(engine.estimator.state, engine.usual.at(0)).turn_share
+    shares = engine.dynamics.turn_shares(engine.estimator.state, engine.usual.at(0))
     assert shares[:, 0] == pytest.approx([0.9, 0.1])
     with pytest.raises(InputError, match="'ab': give bc, br shares that add up to 1"):
         Assimilator(chosen(fork, turn_shares={"ab": {"br": 0.1}}))

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from assim.model.cells import CellModel, Conditions
 from assim.model.diagram import greenshields, smulders, triangular
 from assim.model.junctions import turn_shares
+from assim.model.tiles import cut_tiles
 from assim.road.grid import build_grid
 from tests.roads import network
 
@@ -201,3 +202,64 @@ def test_a_member_moves_the_same_among_any_others(members):
         (*means, density, waiting), (*test.run(120), test.density, test.waiting), strict=True
     ):
         np.testing.assert_array_equal(found, expected[:, pick])
+
+
+@pytest.mark.parametrize("shape", sorted(SHAPES))
+@pytest.mark.parametrize("gaining", [False, True])
+def test_a_minute_on_a_link_and_its_means_match_a_plain_version(shape, gaining):
+    random, test = np.random.default_rng(0), Experiment(network(("a", "b", 3000, 2)), shape, 0.2, members=11)
+    diagram, hours, steps = test.diagram, test.grid.step_s / 3600, test.grid.steps_per_window
+    critical, gain = diagram.critical_density_vpkm, random.uniform(0.8, 1.2, (30, 11)) ** gaining
+    test.density[:] = random.uniform(0, 1, (30, 11)) ** 3 * diagram.jam_density_vpkm
+    density, densities, flows = test.density.astype(float), [], []
+    for _ in range(steps):
+        densities.append(density)
+        flows.append(diagram.flow_vph(density))
+        demand, supply = (diagram.flow_vph(side(density, critical)) for side in (np.minimum, np.maximum))
+        usable = 1 - 0.2 * np.maximum(density - critical, 0) / (diagram.jam_density_vpkm - critical)
+        room = np.vstack([np.minimum(supply[1:], diagram.capacity_vph[1:] * usable[:-1]), np.full(11, 2500)])
+        sent = np.minimum(demand * gain, room)
+        density = density + hours / 0.1 * (np.vstack([np.zeros(11), sent[:-1]]) - sent / gain)
+
+    means = test.run(60, gain=gain, exit_supply_vph=[2500])
+    np.testing.assert_allclose(test.density, density, atol=2e-3)
+    np.testing.assert_allclose(means.flow_vph, np.mean(flows, axis=0), atol=0.05)
+    occupied = np.mean(densities, axis=0) > 1
+    np.testing.assert_allclose(means.speed_kmh[occupied], (sum(flows) / sum(densities))[occupied], atol=0.01)
+
+
+def test_a_cell_beyond_the_jam_density_takes_nothing_in_and_pushes_nothing_back():
+    test = Experiment(network(("a", "b", 300, 1)))
+    test.density[1:] = 2 * test.diagram.jam_density_vpkm[1:]
+    before = test.density.copy()
+    test.run(60, exit_supply_vph=[0])
+    np.testing.assert_allclose(test.density, before, atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("steps", [1, 2, 5])
+def test_tiles_give_the_very_numbers_of_the_whole_network(seed, steps):
+    """A long road with ramps, crossings and ways back, whose links are often shorter than the steps reach."""
+    random = np.random.default_rng(seed)
+    pairs = {(at, at + 1) for at in range(150)} | {
+        (at, at + random.choice([-3, 2, 200])) for at in range(3, 148, 3)
+    }
+    pairs |= {(400 + at, at) for at in range(0, 150, 5)}
+    road = network(*((f"{a}-", f"{b}-", random.uniform(50, 500), 2) for a, b in sorted(pairs)))
+    whole, tiled = (Experiment(road, drop=0.2, members=9) for _ in range(2))
+    tiled.model = CellModel(tiled.grid, tile_cells=40)
+    assert len(cut_tiles(tiled.grid, tiled.model.junctions, steps, 40)) > 2
+    whole.density[:] = tiled.density[:] = (
+        random.uniform(0, 1, whole.density.shape) * whole.diagram.jam_density_vpkm
+    )
+    changes = {
+        "inflow_vph": random.uniform(0, 6000, whole.waiting.shape),
+        "gain": random.uniform(0.9, 1.1, whole.density.shape),
+    }
+    for _ in range(3):
+        expected, found = (
+            (*test.run(steps * test.grid.step_s, **changes), test.density, test.waiting)
+            for test in (whole, tiled)
+        )
+        for one, other in zip(found, expected, strict=True):
+            np.testing.assert_array_equal(one, other)

@@ -83,8 +83,8 @@ print(sum(thread.name.startswith("kernel") for thread in threading.enumerate()))
         environment = os.environ | dict.fromkeys(names, threads)
         return subprocess.check_output([sys.executable, "-c", program], env=environment, text=True).split()
 
-    (alone, none), (together, two) = run("1"), run("2")
-    assert (none, two) == ("0", "2")
+    (alone, none), (together, one) = run("1"), run("2")
+    assert (none, one) == ("0", "1")
     assert alone == together
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from assim.forecasting.plans import try_plan
+from assim.forecasting.ensemble import Futures
+from assim.forecasting.plans import Plan, try_plans
 from assim.model.measures import Measures
 from roadcast.demo.traffic import Blockage, Scenario, simulate
 from schemas.inputs import EVENTS
@@ -54,11 +55,10 @@ def change(engine, *events):
     measures = Measures(engine.dynamics.model, engine.diagram, ModelSettings())
     for one in events:
         measures.announce(one)
-    futures, cells = [engine.futures(16), engine.futures(16, measures)], engine.grid.first_cell + 3
-    flows = [
-        dict(zip(engine.grid.link_index, one.flow_vph[2, cells].mean(axis=1), strict=True)) for one in futures
-    ]
-    return flows[0], flows[1], futures[1].speed_kmh[2].mean(axis=1)
+    futures = [Futures.of(engine.futures(16, plan)) for plan in (None, measures)]
+    cells = engine.grid.first_cell + 3
+    flows = [dict(zip(engine.grid.link_index, one.flow_vph[2, cells], strict=True)) for one in futures]
+    return flows[0], flows[1], futures[1].speed_kmh[2]
 
 
 def test_a_road_closure_stops_everything_behind_it(junctions):
@@ -92,7 +92,7 @@ def test_metering_diversion_and_demand_move_the_flows(junctions):
 
 def test_trying_a_plan_leaves_the_engine_as_it_was(junctions):
     before = junctions.snapshot()
-    try_plan(junctions, [event("closure", from_km=4.0)], junctions.grid.routes["main"], 16, None)
+    try_plans(junctions, [Plan([event("closure", from_km=4.0)])], junctions.grid.routes["main"], 16)
     np.testing.assert_equal(junctions.snapshot(), before)
 
 
@@ -122,7 +122,7 @@ def test_a_shorter_incident_costs_less(calibrated, blocked):
     engine = engine_after(calibrated, blocked.loops, 35)
     route = engine.grid.routes["main"]
     delays = [
-        try_plan(engine, (), route, 16, 60 * minutes).delay_veh_h.sum(axis=0).mean()
+        try_plans(engine, [Plan((), 60 * minutes)], route, 16)[0].delay_veh_h.sum(axis=0).mean()
         for minutes in (0, 10, 30)
     ]
     assert 1.2 * delays[0] < delays[1] < delays[2] / 1.2
@@ -139,8 +139,6 @@ def test_the_added_delay_of_a_closure_is_within_a_quarter_of_the_truth(calibrate
     start, end = (START + timedelta(minutes=minutes) for minutes in (closure.start_min, closure.end_min))
     plan = [event("closure", start, end=end, from_km=closure.position_km, lanes_closed=closure.lanes)]
     engine = engine_after(calibrated, ordinary.loops, closure.start_min - 5)
-    as_it_is, closed = (
-        try_plan(engine, events, engine.grid.routes["main"], 32, None) for events in ((), plan)
-    )
+    as_it_is, closed = try_plans(engine, [Plan(()), Plan(plan)], engine.grid.routes["main"], 32)
     added = (closed.delay_veh_h - as_it_is.delay_veh_h).sum(axis=0).mean()
     assert added == pytest.approx(mornings[1].vehicle_hours - mornings[0].vehicle_hours, rel=0.25)
