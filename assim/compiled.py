@@ -1,9 +1,11 @@
 """How kernels are compiled and spread over threads."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from itertools import pairwise
 from typing import Any, Final, Generic, ParamSpec, TypeVar, cast
 
 import numba
@@ -57,28 +59,40 @@ def for_each(task: Callable[[T], R], pieces: Sequence[T], operations: float) -> 
     threads = min(THREADS, len(pieces))
     if threads < 2 or operations <= _WORTH_A_THREAD:
         return [task(piece) for piece in pieces]
-    # Neighbouring pieces share cache lines, so those that run at the same time are taken far apart.
-    stride = -(-len(pieces) // threads)
-    pending = iter([number for first in range(stride) for number in range(first, len(pieces), stride)])
+    # Neighbouring pieces share cache lines, so each thread has a run of them. Then it helps the others.
+    ends = [len(pieces) * thread // threads for thread in range(threads + 1)]
+    runs = [deque(range(*span)) for span in pairwise(ends)]
     results: dict[int, R] = {}
 
-    def work() -> None:
-        for number in pending:
-            results[number] = task(pieces[number])
+    def work(own: deque[int]) -> None:
+        for take in (own.popleft, *(run.pop for run in runs)):
+            for number in _until_empty(take):
+                results[number] = task(pieces[number])
 
-    helpers = [_pool().submit(work) for _ in range(threads - 1)]
+    helpers = [_pool().submit(work, run) for run in runs[1:]]
     try:
-        work()
+        work(runs[0])
     finally:
+        for run in runs:  # after an error, nobody starts on more
+            run.clear()
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
     return [results[number] for number in range(len(pieces))]
 
 
+def _until_empty(take: Callable[[], int]) -> Iterator[int]:
+    with suppress(IndexError):
+        while True:
+            yield take()
+
+
 def for_rows(task: Callable[..., object], values: Floats, *arguments: object) -> None:
     """Call `task(first, end, values, *arguments)` for every piece of the rows of `values`."""
     rows, at_once = len(values), max(_WORTH_A_THREAD // values.shape[1], 1)
+    if rows <= at_once:
+        task(0, rows, values, *arguments)
+        return
     for_each(
         lambda first: task(first, min(first + at_once, rows), values, *arguments),
         range(0, rows, at_once),

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numba
 import numpy as np
@@ -181,7 +182,7 @@ def _beside_metanet():
     )
 
 
-@numba.njit(fastmath={"contract"})
+@numba.njit(fastmath={"contract"}, nogil=True)
 def _multiply_add(values, turns):
     """Eight chains that do not wait for each other."""
     a, b, c, d = load(values, 0, 0), load(values, 1, 0), load(values, 2, 0), load(values, 3, 0)
@@ -209,15 +210,23 @@ def cycle():
 
 
 def cores():
-    for members in (20, 64):
-        case = Rotterdam(members)
-        for name, work in (("model", case.advance), ("analysis", case.analysed)):
-            compiled.THREADS = 1
-            one = best(work, 100)
-            compiled.THREADS = 2
-            two = best(work, 100)
-            show(
-                f"{name}, {members} members",
-                f"{one}; on two {two}: {one.wall_s / two.wall_s:.2f} times",
-                "1.6",
-            )
+    """One thread and two take turns, so that both meet the same moods of a shared machine."""
+    arithmetic = partial(_multiply_add, turns=10**6)
+    halves = [np.full((8, LANES), 0.5, np.float32) for _ in range(2)]
+    works = {"pure arithmetic, as the ceiling": partial(compiled.for_each, arithmetic, halves, np.inf)}
+    for members, sharing in product((20, 64), (1, 8)):
+        case = Rotterdam(members, sharing)
+        works[f"model, {members} members"] = case.advance
+        # Done over and over in place, a faint correction keeps the numbers finite, and takes as long.
+        analyse = partial(
+            local_denkf, case.density.copy(), case.observed._replace(error=100 * case.error), case.near
+        )
+        works[f"analysis, {members} members, solves shared by {sharing}"] = analyse
+
+    def on(threads, work):
+        compiled.THREADS = threads
+        return best(work, 10).wall_s
+
+    for name, work in sorted(works.items(), reverse=True):
+        one, two = np.min([[on(threads, work) for threads in (1, 2)] for _ in range(20)], axis=0)
+        show(name, f"{1000 * one:.2f} ms, and {1000 * two:.2f} ms on two: {one / two:.2f} times", "1.6")

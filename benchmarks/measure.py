@@ -42,7 +42,8 @@ def command(*arguments):
 
 def on_threads(count):
     names = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS")
-    return os.environ | dict.fromkeys(names, str(count))
+    # An installed program has its bytecode.
+    return os.environ | dict.fromkeys(names, str(count)) | {"PYTHONDONTWRITEBYTECODE": ""}
 
 
 def show(what, figure, target=None):

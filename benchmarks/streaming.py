@@ -5,6 +5,8 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
+import polars as pl
+
 from benchmarks.live import parent
 from benchmarks.measure import once, show
 from benchmarks.networks import readings, rings
@@ -31,24 +33,36 @@ WARM_UP = 10  # windows
 
 def kafka():
     """Rates are per CPU-second of roadcast's processes. The broker and the sender are not counted."""
-    site, morning = rings(), simulate(Scenario(seed=11, gps_share=0.5))
+    morning = simulate(Scenario(seed=11, gps_share=0.5))
+    feeds = [("loops", site, readings(site, minutes)) for site, minutes in ((rings(), 360), (rings(20), 60))]
     try:
         with tempfile.TemporaryDirectory() as name, KafkaServer(Path(name) / "kafka") as server:
-            rows, clean_s, windows_s = _through(server, Path(name), site, Batch(loops=readings(site, 360)))
-            show(f"{rows:,} loop readings, validated", f"{rows / clean_s:,.0f} a CPU-second", "100,000")
-            show("  and made into windows", f"{rows / (clean_s + windows_s):,.0f} a CPU-second")
-            rows, clean_s, windows_s = _through(
-                server, Path(name), site_of(morning.road), Batch(probes=morning.probes)
-            )
-            show(f"{rows:,} GPS fixes, validated and snapped", f"{rows / clean_s:,.0f} a CPU-second")
-            show("  and matched", f"{rows / (clean_s + windows_s):,.0f} a CPU-second", "50,000")
+            for number, (kind, site, table) in enumerate(
+                [*feeds, ("probes", site_of(morning.road), morning.probes)]
+            ):
+                (folder := Path(name) / str(number)).mkdir()
+                # A feed sends neither of these.
+                batch = Batch(
+                    **{kind: table.with_columns(source=pl.lit(None, pl.String), row=pl.lit(None, pl.Int64))}
+                )
+                rows, windows, clean_s, windows_s = _through(server, folder, site, batch)
+                validated, windowed = (
+                    f"{rows / cpu_s:,.0f} a CPU-second" for cpu_s in (clean_s, clean_s + windows_s)
+                )
+                if kind == "loops":
+                    show(f"loop readings, {rows / windows:,.0f} a window: validated", validated, "100,000")
+                    show("  and made into windows", windowed)
+                else:
+                    show(f"GPS fixes, {rows / windows:,.0f} a window: snapped", validated)
+                    show("  and matched", windowed, "50,000")
     except ServerUnavailable as error:
         show("Kafka", f"could not be had: {error}")
 
 
 def _through(server, folder, site, batch):
-    """The rows after the warm-up, and the CPU time that the roles `clean` and `windows` spent on them."""
-    stream, name = Stream(site, Kafka(server.address), "benchmark"), site.settings.name
+    """Rows and windows after the warm-up, and the CPU time that the roles `clean` and `windows` spent on them."""
+    run, name = f"benchmark-{folder.name}", site.settings.name
+    stream = Stream(site, Kafka(server.address), run)
     batches = list(ticked(by_window([batch], site.settings.window_s), site))
     save_site(site, folder / name)
 
@@ -64,15 +78,13 @@ def _through(server, folder, site, batch):
 
     send(stream, [])
     roles = ("--role", "clean", "--role", "windows")
-    worker = Worker(
-        ["run", folder / name, "--run", "benchmark", "--kafka", server.address, *roles], folder, {}
-    )
+    worker = Worker(["run", folder / name, "--run", run, "--kafka", server.address, *roles], folder, {})
     try:
         before, after = publish(batches[:WARM_UP]), publish(batches[WARM_UP:])
     finally:
         worker.stop()
     rows = sum(len(one.loops) + len(one.probes) for one in batches[WARM_UP:])
-    return rows, after[0] - before[0], after[1] - before[1]
+    return rows, len(batches) - WARM_UP - 1, after[0] - before[0], after[1] - before[1]
 
 
 def _cpu_s(stat):

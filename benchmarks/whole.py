@@ -80,4 +80,5 @@ def commands():
     show("roadcast --help", min(command("--help")[0] for _ in range(10)), "0.3 s")
     with tempfile.TemporaryDirectory() as name:
         command("demo", "--out", Path(name) / "first")
-        show("a second roadcast demo", command("demo", "--out", Path(name) / "second")[0], "10 s")
+        costs = sorted(command("demo", "--out", Path(name) / "again")[0] for _ in range(5))
+        show("a second roadcast demo", f"{costs[0]}; the median of five {costs[2].wall_s:.1f} s", "10 s")

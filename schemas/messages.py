@@ -4,7 +4,7 @@ import json
 import sys
 from typing import Annotated, Any, Final, Literal, NotRequired
 
-from pydantic import ConfigDict, Field, TypeAdapter, WithJsonSchema, with_config
+from pydantic import ConfigDict, FailFast, Field, TypeAdapter, WithJsonSchema, with_config
 from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12
 
 from schemas.operator import OperatorEvent
@@ -106,6 +106,12 @@ ROW_TYPES: Final[dict[str, Any]] = {
     "sections": SectionTime,
     "events": Announcement,
     "rejected": Unreadable,
+}
+# The measurements of a whole message. The first bad row ends the attempt.
+LIST_TYPES: Final[dict[str, Any]] = {
+    "loops": Annotated[list[LoopReading], FailFast()],
+    "probes": Annotated[list[GpsFix], FailFast()],
+    "sections": Annotated[list[SectionTime], FailFast()],
 }
 
 

@@ -4,12 +4,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Final, Protocol, TypeVar
 
+import numpy as np
 import polars as pl
 
-from assim.arrays import State
+from assim.arrays import Bools, Ints, State
 from schemas.inputs import EVENTS, LOOPS, PROBES, REJECTED, SECTIONS
 
 INPUT_KINDS: Final = {"loops": LOOPS, "probes": PROBES, "sections": SECTIONS, "events": EVENTS}
+# Making an empty table takes as long as filtering a full one.
+NO_ROWS: Final = {kind: schema.to_frame() for kind, schema in INPUT_KINDS.items()}
 NONE_REJECTED: Final = REJECTED.to_frame()
 
 # Result tables by name, as in `schemas.results.RESULT_TABLES`. A table without rows may be absent.
@@ -23,11 +26,11 @@ class Batch:
     Cleaning adds columns to a table, such as a fix's candidate links, and never renames one.
     """
 
-    loops: pl.DataFrame = field(default_factory=LOOPS.to_frame)
-    probes: pl.DataFrame = field(default_factory=PROBES.to_frame)
-    sections: pl.DataFrame = field(default_factory=SECTIONS.to_frame)
-    events: pl.DataFrame = field(default_factory=EVENTS.to_frame)
-    rejected: pl.DataFrame = field(default_factory=REJECTED.to_frame)
+    loops: pl.DataFrame = field(default_factory=NO_ROWS["loops"].clone)
+    probes: pl.DataFrame = field(default_factory=NO_ROWS["probes"].clone)
+    sections: pl.DataFrame = field(default_factory=NO_ROWS["sections"].clone)
+    events: pl.DataFrame = field(default_factory=NO_ROWS["events"].clone)
+    rejected: pl.DataFrame = field(default_factory=NONE_REJECTED.clone)
     # A tick, in Unix milliseconds, that follows the rows: windows that ended `lateness_s` before it close.
     clock_ms: int | None = None
 
@@ -42,6 +45,17 @@ def known_at_ms(kind: str) -> pl.Expr:
     if "interval_s" in INPUT_KINDS[kind]:
         return stamp + (pl.col("interval_s") * 1000).round().cast(pl.Int64, strict=False)
     return stamp
+
+
+def split(rows: pl.DataFrame, chosen: Bools) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The chosen rows and the others. On a window's few rows this is several times quicker than two filters."""
+    return _rows_at(rows, np.flatnonzero(chosen)), _rows_at(rows, np.flatnonzero(~chosen))
+
+
+def _rows_at(rows: pl.DataFrame, index: Ints) -> pl.DataFrame:
+    if not len(index) or index[-1] - index[0] + 1 == len(index):
+        return rows.slice(int(index[0]) if len(index) else 0, len(index))
+    return rows[pl.Series(index.astype(np.uint32))]
 
 
 def as_rejected(kind: str, rows: pl.DataFrame, reason: str | pl.Expr) -> pl.DataFrame:

@@ -17,7 +17,8 @@ def ticked(batches: Iterable[Batch], site: Site) -> Iterator[Batch]:
     """Give batches that are in order of time a clock: their newest measurement. The last tick closes all."""
     window_ms, newest_ms = site.settings.window_s * 1000, None
     for batch in batches:
-        ends = [batch.table(kind).select(known_at_ms(kind).max()).item() for kind in MEASURED_KINDS]
+        tables = {kind: rows for kind in MEASURED_KINDS if len(rows := batch.table(kind))}
+        ends = [rows.select(known_at_ms(kind).max()).item() for kind, rows in tables.items()]
         newest_ms = max((end for end in (newest_ms, *ends) if end is not None), default=None)
         # More rows of the same moment may follow, so the clock stays just short of it.
         yield replace(batch, clock_ms=None if newest_ms is None else newest_ms - 1)

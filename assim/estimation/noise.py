@@ -31,15 +31,16 @@ def generator(seed: int, time_s: int, purpose: Purpose) -> np.random.Generator:
 def white(random: np.random.Generator, rows: int, members: int) -> Floats:
     """Standard normal numbers whose mean over the members is zero: noise must not move the estimate."""
     noise = np.empty((rows, members), np.float32)
-    pieces = np.array_split(noise, 1 + noise.size // _NUMBERS_PER_STREAM)
-    streams = [random, *random.spawn(len(pieces) - 1)]
-
-    def draw(number: int) -> None:
-        piece = streams[number].standard_normal(dtype=np.float32, out=pieces[number])
-        piece -= member_mean(piece)[:, None]
-
-    for_each(draw, range(len(pieces)), 10 * noise.size)
+    if (streams := 1 + noise.size // _NUMBERS_PER_STREAM) == 1:
+        _draw((random, noise))
+    else:
+        for_each(_draw, list(zip(random.spawn(streams), np.array_split(noise, streams), strict=True)), np.inf)
     return noise
+
+
+def _draw(piece: tuple[np.random.Generator, Floats]) -> None:
+    noise = piece[0].standard_normal(dtype=np.float32, out=piece[1])
+    noise -= member_mean(noise)[:, None]
 
 
 def stretches(grid: Grid, length_m: float) -> Ints:

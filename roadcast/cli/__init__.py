@@ -1,5 +1,7 @@
 """The command line. Each module here adds its commands, and imports what they need only when they run."""
 
+import atexit
+import gc
 import logging
 import signal
 import sys
@@ -65,6 +67,9 @@ def roadcast(
 
 
 def main() -> None:
+    # Searching the libraries' objects for cycles would take a quarter of the start, and half a second at the end.
+    gc.set_threshold(10_000)
+    atexit.register(gc.freeze)
     logging.basicConfig(format="warning: %(message)s")
     # Unwind as on Ctrl-C, so that half-written results are removed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))

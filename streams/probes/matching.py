@@ -15,10 +15,10 @@ from assim.probes.progress import DRIVES, follow, fresh_progress, is_standing, p
 from assim.probes.sections import find_section, section_speeds
 from assim.probes.tracks import BELIEF_COLUMNS, join_journeys, smooth_tracks, smoothed_fixes
 from assim.probes.ways import Ways, find_ways
-from schemas.inputs import PROBES, REJECTED
-from streams.batch import as_rejected
+from schemas.inputs import PROBES
+from streams.batch import NONE_REJECTED, as_rejected
 from streams.packing import array_to_table, table_to_array
-from streams.probes.snap import CANDIDATES, CLEAN_PROBES
+from streams.probes.snap import CANDIDATES, CLEAN_PROBES, NO_CLEAN_PROBES
 from streams.site import Site
 
 _REASONS: Final = {
@@ -32,7 +32,6 @@ _ALIGNED_DEG: Final = 30.0
 # Such a fix, with no other to join, counts as this much driving.
 _SPOT_S: Final = 3.0
 _PASSING_KMH: Final = 50.0
-_NOTHING: Final = REJECTED.to_frame()
 
 
 class ProbeMatcher:
@@ -50,7 +49,7 @@ class ProbeMatcher:
         self._free_kmh = free_speeds_kmh(site.grid)
         self._stations = {name: index for index, name in enumerate(site.grid.station_names)}
         self._section = lru_cache(maxsize=10_000)(partial(find_section, site.grid))
-        self._last = CLEAN_PROBES.to_frame()
+        self._last = NO_CLEAN_PROBES
         self._costs: Floats = np.empty((0, CANDIDATES + 1))
         self._progress: Floats = np.empty((0, 3))
         self._accepted: Bools = np.empty(0, bool)
@@ -74,7 +73,7 @@ class ProbeMatcher:
         if not sections.is_empty():
             parts.append(self._from_sections(start_s, sections))
         if len(parts) < 2:
-            return parts[0] if parts else (VirtualDetectors(), _NOTHING)
+            return parts[0] if parts else (VirtualDetectors(), NONE_REJECTED)
         return _joined([found for found, _ in parts]), pl.concat([rejected for _, rejected in parts])
 
     def snapshot(self) -> State:
@@ -100,7 +99,7 @@ class ProbeMatcher:
         return find_ways(self._grid, self._limits.top_mps * self._limits.gap_s)
 
     def _from_fixes(self, start_s: int, probes: pl.DataFrame) -> tuple[VirtualDetectors, pl.DataFrame]:
-        rows = self._last if probes.is_empty() else self._last.vstack(probes[CLEAN_PROBES.names()])
+        rows = self._last if probes.is_empty() else self._last.vstack(probes[CLEAN_PROBES.names()]).rechunk()
         order, fixes = _by_vehicle(rows)
         is_old = order < len(self._last)
         speed_kmh, asides, turns_deg = (
@@ -186,8 +185,9 @@ class ProbeMatcher:
 
 def _by_vehicle(rows: pl.DataFrame) -> tuple[Ints, Fixes]:
     """Vehicles are numbered as they appear, so that nothing depends on their hashes."""
-    numbers: dict[str, int] = {}
-    vehicle = np.array([numbers.setdefault(name, len(numbers)) for name in rows["vehicle"].to_list()])
+    names = rows["vehicle"].to_list()
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
+    vehicle = np.fromiter(map(numbers.__getitem__, names), np.int64, len(names))
     order = np.argsort(vehicle, kind="stable")
     time, *placed = (
         rows[name].to_numpy()[order] for name in ("time", "place_m", "on_map", "links", "offsets_m")
@@ -233,7 +233,7 @@ def _latest(fixes: Fixes, paths: Paths, since_s: float) -> Ints:
 
 def _rejections(rows: pl.DataFrame, refused: Ints, choice: Ints) -> pl.DataFrame:
     if not len(refused):
-        return _NOTHING
+        return NONE_REJECTED
     reasons = [_REASONS.get(each, "parked or not seen to drive") for each in choice.tolist()]
     return as_rejected("probes", _take(rows[PROBES.names()], refused), pl.lit(pl.Series(reasons)))
 

@@ -10,7 +10,7 @@ import polars as pl
 from assim.arrays import Floats, Ints
 from schemas.inputs import PROBES
 from schemas.road import MAIN_ROUTE, Link, Road
-from streams.batch import as_rejected
+from streams.batch import NONE_REJECTED, as_rejected
 from streams.geometry import Candidates, geometry_of, turn_deg
 from streams.site import Site
 
@@ -30,6 +30,7 @@ CLEAN_PROBES: Final = pl.Schema(
         "turns_deg": pl.Array(pl.Float32, CANDIDATES),  # between the heading and the link
     }
 )
+NO_CLEAN_PROBES: Final = CLEAN_PROBES.to_frame()
 
 _LANE_M: Final = 3.6
 _NEAR_ERRORS: Final = 6.0
@@ -60,7 +61,7 @@ class ProbeCleaner:
     def __call__(self, probes: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
         """The clean fixes, as `CLEAN_PROBES`, and the rejected ones."""
         if probes.is_empty():
-            return CLEAN_PROBES.to_frame(), as_rejected("probes", probes, "")
+            return NO_CLEAN_PROBES, NONE_REJECTED
         is_drawn = bool(self._geometry.is_drawn.any())
         on_map = pl.col("lat").is_not_null() & pl.col("lon").is_not_null() & is_drawn
         probes = probes.select(PROBES.names()).with_columns(on_map=on_map).with_columns(reason=self._fault())

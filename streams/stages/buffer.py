@@ -1,6 +1,7 @@
 """Event-time windows: rows wait here until a tick closes their window."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Final
 
 import numpy as np
@@ -8,7 +9,7 @@ import polars as pl
 
 from assim.arrays import Ints, State
 from schemas.settings import Settings
-from streams.batch import INPUT_KINDS, NONE_REJECTED, Batch, as_rejected, known_at_ms
+from streams.batch import INPUT_KINDS, NO_ROWS, NONE_REJECTED, Batch, as_rejected, known_at_ms, split
 from streams.packing import array_to_table, table_to_array
 
 MEASURED_KINDS: Final = ("loops", "probes", "sections")
@@ -16,7 +17,7 @@ MEASURED_KINDS: Final = ("loops", "probes", "sections")
 _FURTHEST_AHEAD_S: Final = 3600
 _NOT_STARTED: Final = np.iinfo(np.int64).min
 
-_NO_ROWS: Final = {
+_NONE_WAITING: Final = {
     kind: pl.DataFrame(schema={**schema, "window": pl.Int64}) for kind, schema in INPUT_KINDS.items()
 }
 
@@ -93,9 +94,8 @@ class WindowBuffer:
 
     def _hold(self, kind: str, rows: pl.DataFrame) -> None:
         if kind in MEASURED_KINDS:  # an operator's event is never too late to matter
-            late = pl.col("window") < self._next
-            self._reject(as_rejected(kind, rows.filter(late), "too late"))
-            rows = rows.filter(~late)
+            late, rows = split(rows, rows["window"].to_numpy() < self._next)
+            self._reject(as_rejected(kind, late, "too late"))
         if not rows.is_empty():
             self._waiting[kind].append(rows)
 
@@ -104,7 +104,7 @@ class WindowBuffer:
         if end <= self._next:
             return None
         for kind in MEASURED_KINDS:
-            ahead = self._take(kind, pl.col("window") > now + _FURTHEST_AHEAD_S * 1000 // self._window_ms)
+            ahead = self._take(kind, np.greater, now + _FURTHEST_AHEAD_S * 1000 // self._window_ms)
             self._reject(as_rejected(kind, ahead, "stamped in the future"))
         held = [rows["window"].to_numpy() for kind in MEASURED_KINDS for rows in self._waiting[kind]]
         filled = np.unique(np.concatenate([np.empty(0, np.int64), *held]))
@@ -114,8 +114,7 @@ class WindowBuffer:
         if not windows:
             return None
         tables = {
-            kind: self._settle(kind, self._take(kind, pl.col("window") <= windows[-1]))
-            for kind in INPUT_KINDS
+            kind: self._settle(kind, self._take(kind, np.less_equal, windows[-1])) for kind in INPUT_KINDS
         }
         bounds = {
             kind: np.append(0, np.searchsorted(rows["window"].to_numpy(), windows, side="right"))
@@ -123,7 +122,7 @@ class WindowBuffer:
         }
         return Closed(
             [window * self._window_ms // 1000 for window in windows],
-            {kind: rows.drop("window") for kind, rows in tables.items()},
+            {kind: rows.drop("window") if len(rows) else NO_ROWS[kind] for kind, rows in tables.items()},
             bounds,
             self.drain_rejected(),
         )
@@ -139,13 +138,13 @@ class WindowBuffer:
             self._next = max(self._next, stop)
         return windows
 
-    def _take(self, kind: str, which: pl.Expr) -> pl.DataFrame:
+    def _take(self, kind: str, compare: np.ufunc, window: int) -> pl.DataFrame:
         if not self._waiting[kind]:
-            return _NO_ROWS[kind]
-        rows = pl.concat(self._waiting[kind])
-        left = rows.filter(~which)
+            return _NONE_WAITING[kind]
+        rows = reduce(pl.DataFrame.vstack, self._waiting[kind])
+        taken, left = split(rows, compare(rows["window"].to_numpy(), window))
         self._waiting[kind] = [left] if len(left) else []
-        return rows.filter(which)
+        return taken
 
     def _settle(self, kind: str, rows: pl.DataFrame) -> pl.DataFrame:
         """Sort, and keep one row of each measurement. A row delivered twice is not worth reporting."""
@@ -157,7 +156,8 @@ class WindowBuffer:
         order = list(dict.fromkeys([*(name for name in _IDENTITY[kind] if name != "vehicle"), *content]))
         rows = rows.sort("window", *order, "source", "row", nulls_last=True)
         first = rows.select(pl.struct(_IDENTITY[kind]).is_first_distinct()).to_series()
-        if not first.all():
-            once = rows.select(pl.struct(*_IDENTITY[kind], "source", "row").is_first_distinct()).to_series()
-            self._reject(as_rejected(kind, rows.filter(once & ~first), "duplicate"))
+        if first.all():
+            return rows
+        once = rows.select(pl.struct(*_IDENTITY[kind], "source", "row").is_first_distinct()).to_series()
+        self._reject(as_rejected(kind, rows.filter(once & ~first), "duplicate"))
         return rows.filter(first)

@@ -13,8 +13,7 @@ from assim.cleaning.lanes import Combined, LaneRows, combine_lanes
 from assim.cleaning.smoothing import Smoother
 from assim.memory import Remembers
 from assim.observations import Sensed, StationReadings, Tracks, VirtualDetectors
-from schemas.inputs import EVENTS
-from streams.batch import NONE_REJECTED, Batch, as_rejected
+from streams.batch import NO_ROWS, NONE_REJECTED, Batch, as_rejected, split
 from streams.packing import array_to_table, table_to_array
 from streams.probes.matching import ProbeMatcher
 from streams.site import Site
@@ -51,7 +50,7 @@ class Window(Sensed):
             probes=VirtualDetectors(**part(state, "probes")),
             tracks=Tracks(**part(state, "tracks")),
             smoothed_kmh=state["smoothed_kmh"],
-            events=array_to_table(state["events"]) if "events" in state else EVENTS.to_frame(),
+            events=array_to_table(state["events"]) if "events" in state else NO_ROWS["events"],
             rejected=array_to_table(state["rejected"]) if "rejected" in state else NONE_REJECTED,
         )
 
@@ -80,7 +79,7 @@ class Windower(Remembers):
         lanes, is_spare = self._lane_rows(closed)
         used = LaneRows._make(column[~is_spare] for column in lanes)
         combined = combine_lanes(used, len(closed.start_s), self._vehicle_length_m, self._lanes)
-        spare = as_rejected("loops", closed.tables["loops"].filter(is_spare), "total beside its own lanes")
+        spare = as_rejected("loops", split(closed.tables["loops"], is_spare)[0], "total beside its own lanes")
         windows, set_aside = [], [closed.rejected, spare]
         for index, start_s in enumerate(closed.start_s):
             verdict = self._judge(start_s, Combined._make(values[index] for values in combined))

@@ -11,7 +11,7 @@ from polars.testing import assert_frame_equal
 
 from schemas.messages import MAX_RAW_BYTES, RAW_TOPICS, json_schema
 from streams.batch import Batch, as_rejected
-from streams.live.messages.clean import Stretch
+from streams.live.messages.clean import PER_MESSAGE, Stretch
 from streams.live.messages.raw import parse, raw_messages, tick_message
 from streams.live.messages.results import read_results, result_messages
 from streams.live.messages.wire import MAX_RECORD_BYTES, Assembler, Message
@@ -48,6 +48,24 @@ def test_the_published_schema_is_current_and_agrees_with_the_cleaner(kind):
     for bad in ({**row, "version": 2}, {**row, "speed": 1}, {**row, "time": None}, [row], {"rows": row}):
         assert not validator.is_valid(bad)
         assert list(cleaned(kind, bad).tables) == ["rejected"]
+
+
+def test_a_row_has_the_same_origin_and_values_with_or_without_a_malformed_one_beside_it():
+    row = EXAMPLES["loops"]
+    rows = [row, row | {"source": "day.csv", "row": 7}, row | {"row": 9}, row | {"station": "nowhere"}]
+    sound, mixed = (cleaned("loops", row, {"rows": rows + more}, row).tables for more in ([], [{"time": 1}]))
+    assert_frame_equal(sound["loops"], mixed["loops"])
+    assert sound["loops"].select("source", "row", "position").rows() == [
+        ("loops.raw@0", 1, 0),
+        ("loops.raw@1", 1, PER_MESSAGE),
+        ("day.csv", 7, PER_MESSAGE + 1),
+        ("loops.raw@1", 3, PER_MESSAGE + 2),
+        ("loops.raw@2", 1, 2 * PER_MESSAGE),
+    ]
+    assert mixed["rejected"].select("reason", "source", "row", "position").rows() == [
+        ("unknown station", "loops.raw@1", 4, PER_MESSAGE + 3),
+        ("malformed row", "loops.raw@1", 5, PER_MESSAGE + 4),
+    ]
 
 
 @pytest.mark.parametrize(

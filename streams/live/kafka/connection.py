@@ -80,13 +80,18 @@ class Kafka:
     def tls(self) -> ssl.SSLContext | None:
         return _tls(*self.tls_files) if self.protocol.endswith("SSL") else None
 
-    def producer(self, transactional_id: str | None = None) -> AbstractAsyncContextManager[AIOKafkaProducer]:
-        """It keeps its messages in order. Starting one fences off any other with its `transactional_id`."""
+    def producer(
+        self, transactional_id: str | None = None, compression: str | None = "lz4"
+    ) -> AbstractAsyncContextManager[AIOKafkaProducer]:
+        """It keeps its messages in order. Starting one fences off any other with its `transactional_id`.
+
+        Every client reads lz4, but aiokafka writes it at a very slow level. Internal topics can do better.
+        """
         return self._open(
             AIOKafkaProducer,
             enable_idempotence=True,
             transactional_id=transactional_id,
-            compression_type="lz4",
+            compression_type=compression,
             max_batch_size=256_000,
         )
 

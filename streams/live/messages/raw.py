@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import partial
@@ -12,20 +13,29 @@ from pydantic import TypeAdapter, ValidationError
 from pydantic_core import from_json
 
 from schemas.inputs import REJECTED
-from schemas.messages import MAX_RAW_BYTES, MESSAGE_VERSION, RAW_TOPICS, ROW_TYPES, Announcement, Stamp
+from schemas.messages import (
+    LIST_TYPES,
+    MAX_RAW_BYTES,
+    MESSAGE_VERSION,
+    RAW_TOPICS,
+    ROW_TYPES,
+    Announcement,
+    Stamp,
+)
 from streams.batch import INPUT_KINDS, Batch
 from streams.live.messages.wire import in_pieces, json_bytes
 
 Row = dict[str, Any]
 
 _ROWS: Final = {kind: TypeAdapter(row_type) for kind, row_type in ROW_TYPES.items()}
+_LISTS: Final = {kind: TypeAdapter(list_type) for kind, list_type in LIST_TYPES.items()}
 _STAMP: Final = TypeAdapter(Stamp)
 _NAMES: Final = {name for schema in (*INPUT_KINDS.values(), REJECTED) for name in schema}
 
 
 @dataclass
 class Parsed:
-    """Times are still text. Every row has `source` and `row`."""
+    """Times are still text. A row without a `source` is the message's, and has its place in `rows` there."""
 
     rows: list[Row] = field(default_factory=list)
     rejected: list[Row] = field(default_factory=list)
@@ -57,6 +67,13 @@ def parse(kind: str, value: bytes, source: str) -> Parsed:
     items = next(iter(body.values())) if unreadable or body.keys() == {"rows"} else [body]
     if not isinstance(items, list):
         return refusal(kind, source, "malformed message", "rows: expected a list")
+    if kind in _LISTS and not unreadable:
+        with suppress(ValidationError):  # most messages are sound throughout, and then need no loop here
+            return Parsed(_LISTS[kind].validate_python(items))
+    return _row_by_row(kind, items, source, unreadable)
+
+
+def _row_by_row(kind: str, items: list[object], source: str, unreadable: bool) -> Parsed:
     parsed, adapter = Parsed(), _ROWS["rejected" if unreadable else kind]
     for number, item in enumerate(items, 1):
         try:

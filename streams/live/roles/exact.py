@@ -37,17 +37,17 @@ log = logging.getLogger(__name__)
 
 
 async def run_windows(job: Job) -> None:
-    await _run(job, await asyncio.to_thread(Windowing, job.stream.site))
+    await _run(job, await asyncio.to_thread(Windowing, job.stream.site), "zstd")
 
 
 async def run_filter(job: Job) -> None:
-    await _run(job, await asyncio.to_thread(Filtering, job.stream.site))
+    await _run(job, await asyncio.to_thread(Filtering, job.stream.site), "lz4")
 
 
-async def _run(job: Job, step: Step) -> None:
+async def _run(job: Job, step: Step, compression: str) -> None:
     stream = job.stream
     async with (
-        stream.kafka.producer(stream.topic(step.name)) as producer,
+        stream.kafka.producer(stream.topic(step.name), compression) as producer,
         reading(stream, step.topic) as inputs,
     ):
         owner = _Owner(job, step, producer)

@@ -1,6 +1,7 @@
 """Faust agents that validate raw messages and snap GPS fixes, at least once: the process behind `clean`."""
 
 import asyncio
+import gc
 import json
 import logging
 import os
@@ -40,7 +41,9 @@ async def serve(streams: Sequence[Stream], stop: threading.Event) -> NoReturn:
     failed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
     app, stack = _app(streams), AsyncExitStack()
     try:
-        producer = await stack.enter_async_context(streams[0].kafka.producer())
+        producer = await stack.enter_async_context(
+            streams[0].kafka.producer(compression=None)
+        )  # Arrow's is enough
         inputs = []
         for stream in streams:
             cleaner = Cleaner(stream.site, stream.run == LIVE)
@@ -87,6 +90,7 @@ def main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):  # the parent gets them too, and decides
         signal.signal(number, signal.SIG_IGN)
     log_to_stderr()
+    gc.set_threshold(10_000)  # every row is a short-lived object
     kafka, sites = (
         Kafka(**orders["kafka"]),
         (site_from_state(unpack(b64decode(one))) for one in orders["sites"]),

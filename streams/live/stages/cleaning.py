@@ -2,13 +2,16 @@
 
 import logging
 from collections.abc import Sequence
+from itertools import chain, repeat
 from typing import Final, NamedTuple
 
+import numpy as np
 import polars as pl
 
-from schemas.inputs import ORIGIN, REJECTED
+from assim.arrays import ranges
+from schemas.inputs import ORIGIN
 from schemas.messages import RAW_TOPICS
-from streams.batch import INPUT_KINDS, Batch
+from streams.batch import Batch
 from streams.live.messages.clean import PER_MESSAGE, POSITION, Stretch
 from streams.live.messages.raw import Parsed, Row, parse, refusal
 from streams.live.messages.wire import with_text_times, with_times
@@ -57,40 +60,59 @@ class Cleaner:
         return parsed
 
     def _clean(self, kind: str, messages: Sequence[Raw], parsed: Sequence[Parsed]) -> Stretch:
-        origins: list[tuple[str, int | None, int]] = []
-        rows: list[Row] = []
-        rejected: list[Row] = []
-        ticks = []
-        for message, content in zip(messages, parsed, strict=True):
-            first = message.offset * PER_MESSAGE
-            # Validation keeps only a row's own columns, so `row` stands in for its origin meanwhile.
-            for position, row in enumerate(content.rows + content.rejected, first):
-                origins.append((row["source"], row.get("row"), position))
-                row["row"] = len(origins) - 1
-            rows += content.rows
-            rejected += content.rejected
-            if content.tick_ms is not None:
-                ticks.append((first, content.tick_ms))
-        tables = {}
-        if origins:
-            raw = {kind: _table(rows, INPUT_KINDS[kind]), "rejected": _table(rejected, REJECTED)}
-            clean = self._validate(Batch(**raw, clock_ms=None))
-            places = pl.DataFrame(origins, pl.Schema({**ORIGIN, POSITION: pl.Int64()}), orient="row")
-            for name in raw:
-                if len(table := clean.table(name)):
-                    tables[name] = table.with_columns(*places[table["row"]]).sort(
-                        POSITION, maintain_order=True
-                    )
+        firsts = [message.offset * PER_MESSAGE for message in messages]
+        ticks = [
+            (first, one.tick_ms) for first, one in zip(firsts, parsed, strict=True) if one.tick_ms is not None
+        ]
+        is_empty = not any(one.rows or one.rejected for one in parsed)
+        tables = {} if is_empty else self._validated(kind, messages, parsed)
         until, arrivals = (messages[-1].offset + 1) * PER_MESSAGE - 1, [one.arrived_ms for one in messages]
         return Stretch(kind, tables, ticks, until, (min(arrivals), max(arrivals)))
+
+    def _validated(
+        self, kind: str, messages: Sequence[Raw], parsed: Sequence[Parsed]
+    ) -> dict[str, pl.DataFrame]:
+        rows = _table([one.rows for one in parsed], kind)
+        rejected = _table([one.rejected for one in parsed], "rejected")
+        origins = _origins(
+            kind, messages, parsed, pl.concat([rows[ORIGIN.names()], rejected[ORIGIN.names()]])
+        )
+        # Validation keeps only a row's own columns, so `row` stands in for its origin meanwhile.
+        numbers = pl.Series("row", np.arange(len(origins)))
+        raw = {
+            kind: rows.with_columns(numbers[: len(rows)]),
+            "rejected": rejected.with_columns(numbers[len(rows) :]),
+        }
+        clean = self._validate(Batch(**raw, clock_ms=None))
+        return {
+            name: table.with_columns(*origins[table["row"]]).sort(POSITION, maintain_order=True)
+            for name in raw
+            if len(table := clean.table(name))
+        }
+
+
+def _origins(
+    kind: str, messages: Sequence[Raw], parsed: Sequence[Parsed], stated: pl.DataFrame
+) -> pl.DataFrame:
+    """Source, row and position of the rows of all messages, and then of their rejects."""
+    rows, rejects = np.array([(len(one.rows), len(one.rejected)) for one in parsed]).T
+    message = np.repeat(np.tile(np.arange(len(messages)), 2), np.append(rows, rejects))
+    place = ranges(np.append(0 * rows, rows), np.append(rows, rejects))
+    return stated.select(
+        pl.coalesce("source", pl.Series([_source(kind, one) for one in messages]).gather(message)),
+        pl.when(pl.col("source").is_null()).then(pl.Series(place + 1)).otherwise("row").alias("row"),
+        pl.Series(POSITION, np.array([one.offset for one in messages])[message] * PER_MESSAGE + place),
+    )
 
 
 def _source(kind: str, message: Raw) -> str:
     return f"{RAW_TOPICS[kind]}@{message.offset}"
 
 
-def _table(rows: list[Row], schema: pl.Schema) -> pl.DataFrame:
-    if not rows:
-        return schema.to_frame()
-    columns = {name: [row.get(name) for row in rows] for name in schema}
+def _table(parts: list[list[Row]], kind: str) -> pl.DataFrame:
+    empty = Batch().table(kind)
+    if not (rows := list(chain.from_iterable(parts))):
+        return empty
+    schema = empty.schema
+    columns = {name: list(map(dict.get, rows, repeat(name))) for name in schema}
     return with_times(pl.DataFrame(columns, with_text_times(schema)), schema)
