@@ -3,7 +3,9 @@
 import zipfile
 from pathlib import Path
 
+import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 import roadcast
 from roadcast.report import write_report
@@ -11,11 +13,17 @@ from streams.sites.folder import load_site
 from tests.roads import results_of, steady
 
 
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("*.zip")), ids=lambda path: path.stem)
-def stored(request, tmp_path):
-    with zipfile.ZipFile(request.param) as archive:
-        archive.extractall(tmp_path)
-    return tmp_path
+def unpacked(pattern):
+    @pytest.fixture(params=sorted(Path(__file__).parent.glob(pattern)), ids=lambda path: path.stem)
+    def fixture(request, tmp_path):
+        with zipfile.ZipFile(request.param) as archive:
+            archive.extractall(tmp_path)
+        return tmp_path
+
+    return fixture
+
+
+stored, recorded = unpacked("format-*.zip"), unpacked("recording-*.zip")
 
 
 def test_a_stored_site_runs_with_what_it_had_learned(stored):
@@ -28,3 +36,12 @@ def test_a_stored_site_runs_with_what_it_had_learned(stored):
 def test_a_stored_run_is_read_and_drawn(stored):
     assert roadcast.Run(stored / "run").table("state").shape == (45, 8)
     assert write_report(stored / "run").stat().st_size > 10_000
+
+
+def test_a_stored_recording_goes_on_from_its_checkpoints(recorded, caplog):
+    """It starts amid GPS paths. Beside it lies the state that its own release made of it."""
+    recording = recorded / "recording"
+    run = roadcast.replay(recording / "site", [recording], recorded / "run")
+    assert "afresh" not in caplog.text
+    then = pl.read_parquet(recorded / "state.parquet")
+    assert_frame_equal(run.table("state")[then.columns], then, rel_tol=0.01)
