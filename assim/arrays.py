@@ -50,11 +50,6 @@ def member_mean(values: Floats) -> Floats:
     return np.asarray(np.einsum("...m->...", values) / values.shape[-1])
 
 
-def member_variance(values: Floats) -> Floats:
-    deviation = values - member_mean(values)[..., None]
-    return np.asarray(np.einsum("...m,...m->...", deviation, deviation) / max(values.shape[-1] - 1, 1))
-
-
 def member_quantiles(values: Floats, *shares: float) -> list[Floats]:
     """What `np.quantile` gives over the last axis. Sorting short rows is many times quicker."""
     ordered, last = np.sort(values), values.shape[-1] - 1

@@ -19,7 +19,7 @@ BENCHMARKS = {
     "cycle": ("kernels.cycle()", 2),
     "cores": ("kernels.cores()", 2),
     "whatif": ("whole.whatif()", 2),
-    "replay": ("whole.replay(hours=(2, 6))", 2),
+    "replay": ("whole.replay(hours=(24,))", 2),
     "days": ("whole.replay(hours=(24, 240))", 2),
     "country": ("whole.country()", 2),
     "kafka": ("streaming.kafka()", 1),

@@ -1,6 +1,7 @@
 """Timing and printing. The peers' scripts import this too, so it needs only the standard library."""
 
 import os
+import resource
 import subprocess
 import sys
 import time
@@ -30,14 +31,13 @@ def best(work, repeats=20):
 
 def command(*arguments):
     """Run `roadcast ARGUMENTS`. Returns its cost and its most resident memory in GB."""
-    began = time.perf_counter()
-    line = [sys.executable, "-m", "roadcast", *map(str, arguments)]
-    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
-        said = process.stdout.read()
-        _, status, used = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"roadcast {arguments[0]} failed:\n{said}")
-    return Cost(time.perf_counter() - began, used.ru_utime + used.ru_stime), used.ru_maxrss / 1e6
+    # A process starts with its parent's peak of memory as its own, so a small one stands in between.
+    line = [sys.executable, "-P", __file__, sys.executable, "-m", "roadcast", *map(str, arguments)]
+    done = subprocess.run(line, capture_output=True, text=True, check=False)
+    if done.returncode:
+        sys.exit(f"roadcast {arguments[0]} failed:\n{done.stderr}")
+    wall_s, cpu_s, memory_gb = map(float, done.stdout.split())
+    return Cost(wall_s, cpu_s), memory_gb
 
 
 def on_threads(count):
@@ -48,3 +48,11 @@ def on_threads(count):
 
 def show(what, figure, target=None):
     print(f"  {what:46}{figure}" + (f"  [target: {target}]" if target else ""), flush=True)
+
+
+if __name__ == "__main__":
+    began = time.perf_counter()
+    status = subprocess.call(sys.argv[1:], stdout=sys.stderr)
+    used = resource.getrusage(resource.RUSAGE_CHILDREN)
+    print(time.perf_counter() - began, used.ru_utime + used.ru_stime, used.ru_maxrss / 1e6)
+    sys.exit(status)

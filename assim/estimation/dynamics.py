@@ -80,12 +80,8 @@ class Dynamics:
             (junctions.exits, _LEAST_CAPACITY, 1),
         ]
         self.row_cell: Ints = np.concatenate([rows for rows, _, _ in blocks])
-        self._least = np.concatenate([np.full(len(rows), least, np.float32) for rows, least, _ in blocks])[
-            :, None
-        ]
-        self._most = np.concatenate([np.full(len(rows), most, np.float32) for rows, _, most in blocks])[
-            :, None
-        ]
+        self._least = np.vstack([np.full(len(rows), least, np.float32)[:, None] for rows, least, _ in blocks])
+        self._most = np.vstack([np.full(len(rows), most, np.float32)[:, None] for rows, _, most in blocks])
         self._blocks = [
             slice(*ends) for ends in pairwise(np.cumsum([0, *(len(rows) for rows, _, _ in blocks)]))
         ]

@@ -63,21 +63,25 @@ def local_update(
     """The same with d + jitter - share * S in the last bracket."""
     if not len(observed.value):
         return
+    if ensemble.dtype != np.float32 or not ensemble.flags.c_contiguous:
+        # Only the change passes through float32, so a small spread around a large value survives.
+        before = np.ascontiguousarray(ensemble - ensemble[:, :1], np.float32)
+        local_update(after := before.copy(), observed, near, share, jitter)
+        ensemble += after - before
+        return
     evidence = _evidence(observed, near.taper.shape[1], share, jitter)
-    state, bundles = np.ascontiguousarray(ensemble, np.float32), near.bundles
+    bundles = near.bundles
     count, is_left = len(bundles.first_group) - 1, np.zeros(near.taper.shape[0], np.bool_)
     at_once = math.ceil(count / min(math.ceil(len(ensemble) / _ROWS_PER_TASK), _MOST_TASKS))
 
     def analyse(first: int) -> None:
         last = min(first + at_once, count)
-        with _rooms(state.shape[1]).borrow() as room:
-            _analyse(state, first, last, bundles, near.group_start, near.rows, evidence, room, is_left)
+        with _rooms(ensemble.shape[1]).borrow() as room:
+            _analyse(ensemble, first, last, bundles, near.group_start, near.rows, evidence, room, is_left)
 
     for_each(analyse, range(0, count, at_once), ensemble.size * 8)
     for group in np.flatnonzero(is_left).tolist():
-        _analyse_in_float64(state, near, group, evidence)
-    if state is not ensemble:
-        ensemble[:] = state
+        _analyse_in_float64(ensemble, near, group, evidence)
 
 
 def _evidence(observed: Observed, places: int, share: float, jitter: Floats | None) -> _Evidence:
@@ -126,6 +130,7 @@ def _rooms(members: int) -> Spares[_Room]:
 
 
 def _room(members: int) -> _Room:
+    # With the margins that `multiply` and `solve` run into.
     observations, rows = _MOST_OBSERVATIONS + 3 * LANES, (_ROWS_AT_ONCE + 3) * LANES
     room = _Room(
         chosen=np.empty(observations, np.int64),

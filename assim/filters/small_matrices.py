@@ -1,5 +1,8 @@
-"""Linear algebra for kernels, on matrices too small for BLAS. Sums run several at once, so that none waits
-for its last term. Every matrix needs room for that beyond its last row and column."""
+"""Linear algebra for kernels, on matrices too small for BLAS.
+
+Sums run several at once, so that none waits for its last term, and they overrun: a matrix needs two spare rows
+and three times `LANES` spare columns. No bounds are checked.
+"""
 
 from assim.arrays import Floats
 from assim.compiled import inlined

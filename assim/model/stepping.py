@@ -26,6 +26,7 @@ _FILL, _CAPACITY, _PER_SPAN, _RATE = range(0, 4 * LANES, LANES)
 _CELL_COLUMNS: Final = 4 * LANES
 # Every link keeps this much traffic. A draining one would reach denormal numbers, which are many times slower.
 _TRICKLE: Final = 1e-12
+_LEAST_CAPACITY_VPH: Final = 1e-3  # without any there is no critical density to count in
 
 
 class Rules(NamedTuple):
@@ -103,6 +104,7 @@ def advance_block(
     """For the members from `first` on. Each step settles what crosses the ends of the links, and then runs
     down each link once. `around` holds the densities of the tile's surroundings. `others` is None in
     a network without them, which spares compiling their rule."""
+    # A literal False is a type of its own, for which numba would compile every part once more.
     plain = Rules(rules.critical_ratio, 0.0, rules.capacity_drop, bool(0), rules.step_h, rules.steps)
     _fill(block, tile, rules, found.density, around, given, first)
     for _ in range(rules.steps):
@@ -206,14 +208,15 @@ def _fill(
         density = greater(
             take(densities, row, first) if cell < own else take(around, cell - own, first), _TRICKLE
         )
-        free_speed, capacity = take(given.free_speed, row, first), take(given.capacity, row, first)
+        free_speed = take(given.free_speed, row, first)
+        capacity = greater(take(given.capacity, row, first), _LEAST_CAPACITY_VPH)
         critical = capacity / (rules.critical_ratio * free_speed)
         per_critical = 1.0 / critical
         store(cells, cell, _FILL, density * per_critical)
         store(block.sums, cell, 0, zero)
         store(block.sums, cell, LANES, zero)
         store(cells, cell, _CAPACITY, capacity)
-        # A cell that starts beyond the jam density is jammed, and no more than that.
+        # For a cell that starts beyond the jam density, its own serves as that in this run.
         store(cells, cell, _PER_SPAN, critical / (greater(take(given.jam, row, first), density) - critical))
         store(cells, cell, _RATE, repeat(tile.rate, cell, 0) * per_critical)
         store(block.scales, cell, 0, free_speed)

@@ -43,10 +43,8 @@ def within(graph: sparse.sparray, sources: Ints, limit_m: float) -> Pairs:
     cells, distance_m, done = [np.empty(0, np.int64)], [np.empty(0)], 0
     while done < len(sources):
         found = np.empty(2 * count, np.int64), np.empty(2 * count)
-        first, done = (
-            done,
-            _spread(start, target, edges.data, sources, done, float(limit_m), *search, *found, sizes),
-        )
+        first = done
+        done = _spread(start, target, edges.data, sources, first, float(limit_m), *search, *found, sizes)
         cells.append(found[0][: sizes[first:done].sum()])
         distance_m.append(found[1][: len(cells[-1])])
     return Pairs(np.repeat(np.arange(len(sources)), sizes), np.concatenate(cells), np.concatenate(distance_m))

@@ -93,6 +93,8 @@ class WindowBuffer:
             self._rejected.append(rows)
 
     def _hold(self, kind: str, rows: pl.DataFrame) -> None:
+        if rows["window"].has_nulls():  # validation lets none through, and one would wait for ever
+            rows = rows.drop_nulls("window")
         if kind in MEASURED_KINDS:  # an operator's event is never too late to matter
             late, rows = split(rows, rows["window"].to_numpy() < self._next)
             self._reject(as_rejected(kind, late, "too late"))

@@ -86,3 +86,11 @@ def test_smoothing_carries_a_jam_upstream_at_the_speed_of_its_wave():
     assert at_900_m.argmin() in (13, 14)
     assert at_900_m.min() < 25
     assert at_900_m[9] == pytest.approx(50, abs=4)
+
+
+def test_a_row_without_a_time_does_not_stop_the_windows():
+    rows = steady(3, 3)
+    timeless = rows.head(1).with_columns(time=pl.lit(None, rows.schema["time"]))
+    windower = Windower(site_of(corridor(3)))
+    windows = windower.process(Batch(loops=pl.concat([timeless, rows]), clock_ms=tick(240)))
+    assert [np.isfinite(window.measured.speed_kmh).sum() for window in windows[:3]] == [3, 3, 3]

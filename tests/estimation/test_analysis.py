@@ -82,3 +82,14 @@ def test_large_and_ill_conditioned_groups_are_solved_as_well(rows, count, member
     observed = Observed(value, np.full(count, error), predicted, np.zeros(count, int))
     local_denkf(ensemble, observed, Neighbourhoods.everything(rows, 1))
     np.testing.assert_allclose(ensemble, expected, atol=1e-3)
+
+
+def test_a_float64_ensemble_keeps_a_small_spread_around_a_large_value():
+    random = np.random.default_rng(0)
+    near_zero = random.normal(0, 0.01, (3, 20))
+    far = near_zero + 1e6
+    for ensemble, level in ((near_zero, 0), (far, 1e6)):
+        observed = Observed(np.array([level + 0.01]), np.array([0.01]), ensemble[:1].copy(), np.zeros(1, int))
+        local_denkf(ensemble, observed, Neighbourhoods.everything(3, 1))
+    assert near_zero[0].mean() > 0.002
+    np.testing.assert_allclose(far - 1e6, near_zero, atol=1e-7)

@@ -263,3 +263,12 @@ def test_tiles_give_the_very_numbers_of_the_whole_network(seed, steps):
         )
         for one, other in zip(found, expected, strict=True):
             np.testing.assert_array_equal(one, other)
+
+
+def test_a_cell_without_capacity_stops_the_road_and_spoils_no_number():
+    test = Experiment(network(("a", "b", 1000, 1)))
+    test.diagram.capacity_vph[5] = 0
+    means = test.run(600, inflow_vph=[1000])
+    assert np.isfinite(means.speed_kmh).all()
+    assert means.flow_vph[5:].max() < 0.01
+    assert test.vehicles()[0] == pytest.approx(1000 / 6, rel=1e-4)

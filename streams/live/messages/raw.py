@@ -35,7 +35,7 @@ _NAMES: Final = {name for schema in (*INPUT_KINDS.values(), REJECTED) for name i
 
 @dataclass
 class Parsed:
-    """Times are still text. A row without a `source` is the message's, and has its place in `rows` there."""
+    """Times are still text. A row without a `source` takes the message's, and its place in `rows` as its number."""
 
     rows: list[Row] = field(default_factory=list)
     rejected: list[Row] = field(default_factory=list)

@@ -41,9 +41,8 @@ async def serve(streams: Sequence[Stream], stop: threading.Event) -> NoReturn:
     failed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
     app, stack = _app(streams), AsyncExitStack()
     try:
-        producer = await stack.enter_async_context(
-            streams[0].kafka.producer(compression=None)
-        )  # Arrow's is enough
+        # The clean tables are compressed already.
+        producer = await stack.enter_async_context(streams[0].kafka.producer(compression=None))
         inputs = []
         for stream in streams:
             cleaner = Cleaner(stream.site, stream.run == LIVE)
