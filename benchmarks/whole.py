@@ -3,7 +3,7 @@
 import resource
 import tempfile
 from datetime import UTC, datetime
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -64,15 +64,23 @@ def country():
 
 
 def _window_costs(site):
-    """Ten windows, each from its raw readings to result tables. Returns an ordinary one's CPU time per cell."""
-    minutes = readings(site, 13, first_min=20).partition_by("time")
-    made = []
-    start = once(lambda: made.append(Pipeline(site).run(Batch(loops=minute) for minute in minutes)))
-    first, *costs = (once(partial(next, made[0])) for _ in range(10))
-    cost = Cost(*np.median(costs[:3] + costs[4:8], axis=0))
-    show(f"{site.grid.size:,} cells: start and first window", Cost(*np.add(start, first)))
-    show("  a window's estimate", cost, "3 s")
-    show("  a window with a forecast", costs[8])
+    """Twenty windows, each from its raw readings to result tables. Returns an ordinary one's CPU time per cell."""
+    minutes = (Batch(loops=minute) for minute in readings(site, 23, first_min=20).partition_by("time"))
+    pipeline = cache(partial(Pipeline, site))
+    windows = cache(lambda: pipeline().windows(minutes))
+
+    def costs():
+        window = []
+        closing = once(lambda: window.append(next(windows())))
+        return closing, once(lambda: pipeline().assimilator.process(*window))
+
+    parts = np.array([costs() for _ in range(20)])  # (windows, closing and estimating, wall and CPU)
+    has_forecast, whole = np.arange(1, 21) % 5 == 0, parts.sum(axis=1)
+    cost = Cost(*np.median(whole[~has_forecast][1:], axis=0))
+    show(f"{site.grid.size:,} cells: start and first window", Cost(*whole[0]))
+    show("  a window, the median of fifteen", cost, "3 s")
+    show("    of which the estimate", Cost(*np.median(parts[~has_forecast][1:, 1], axis=0)))
+    show("  a window with a forecast", Cost(*np.median(whole[has_forecast], axis=0)))
     return cost.cpu_s / site.grid.size
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from assim.arrays import Floats, Ints, on_cache_line
 from assim.calibration.usual import Usual
-from assim.compiled import Spares, for_rows, lean_kernel
+from assim.compiled import Spares, for_each, for_rows, lean_kernel
 from assim.estimation.noise import SmoothNoise, middles, stretches, white
 from assim.lanes import LANES, greater, lesser, put, repeat, take
 from assim.model.cells import CellModel, Conditions
@@ -160,11 +160,13 @@ class Dynamics:
 
     def _conditions(self, state: Fields, usual: Usual, room: Floats) -> Conditions:
         diagram, (free_speed, capacity), gain = self.diagram, room[:2], usual.gain[:, None].copy()
-        for_rows(_scale, free_speed, diagram.free_speed_kmh, np.exp(state.free_speed), self.stretch)
-        for_rows(_scale, capacity, diagram.capacity_vph, np.exp(state.capacity), self.stretch)
+        deviations = (state.free_speed, state.capacity, state.gain)
+        speed_factor, capacity_factor, gain_factor = for_each(np.exp, deviations, state.capacity.size)
+        for_rows(_scale, free_speed, diagram.free_speed_kmh, speed_factor, self.stretch)
+        for_rows(_scale, capacity, diagram.capacity_vph, capacity_factor, self.stretch)
         for_rows(_limit, capacity, self._most_per_kmh, free_speed)
         if len(state.gain):
-            for_rows(_scale, room[2], gain, np.exp(state.gain), self.stretch)
+            for_rows(_scale, room[2], gain, gain_factor, self.stretch)
         return Conditions(
             diagram=replace(diagram, free_speed_kmh=free_speed, capacity_vph=capacity),
             inflow_vph=(usual.flow_vph[self.model.junctions.origins, None] + 10) * np.exp(state.inflow),

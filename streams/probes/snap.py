@@ -94,7 +94,7 @@ class ProbeCleaner:
     def _candidates(self, probes: pl.DataFrame) -> dict[str, pl.Series]:
         sound, on_map = probes["reason"].is_null().to_numpy(), probes["on_map"].to_numpy()
         lon, lat = (np.where(sound & on_map, probes[name].to_numpy(), np.nan) for name in ("lon", "lat"))
-        travelled_m = 1000 * (probes["position_km"].to_numpy() - self._route.start_km)
+        travelled_m = 1000 * (np.clip(probes["position_km"].to_numpy(), -1e9, 1e9) - self._route.start_km)
         travelled_m = np.where(sound & ~on_map, travelled_m * (1 if self._route.km_rising else -1), np.nan)
         radius_m = float(np.max(self._half_width_m + _NEAR_ERRORS * self._error_m))
         both = zip(

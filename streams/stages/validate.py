@@ -6,7 +6,7 @@ from typing import Final
 import polars as pl
 
 from assim.cleaning.lanes import HELD_PCT
-from streams.batch import Batch, as_rejected
+from streams.batch import NONE_REJECTED, Batch, as_rejected, split
 from streams.probes.snap import ProbeCleaner
 from streams.site import Site
 
@@ -25,34 +25,44 @@ class Validator:
             [station.lanes or _MOST_LANES for station in site.road.stations], dtype=pl.Int64
         )
         self._clean_probes = ProbeCleaner(site)
+        # Building these expressions takes longer than judging a window's rows by them.
+        self._row_fault = {
+            "loops": _first_true(
+                {"unknown station": ~self._is_station("station"), **_TIMING_FAULTS, "no values": _NO_VALUES}
+            ),
+            "sections": _first_true(self._section_faults()),
+            "events": _first_true(self._event_faults()),
+        }
+        self._value_fault = {name: _first_true(faults) for name, faults in self._value_faults().items()}
 
     def __call__(self, batch: Batch) -> Batch:
-        loops, bad_loops = self._clean_loops(batch.loops)
+        loops, bad_loops = self._drop("loops", batch.loops)
+        loops, bad_values = self._trim(loops)
         probes, bad_probes = self._clean_probes(batch.probes)
-        sections, bad_sections = _drop("sections", batch.sections, self._section_faults())
-        events, bad_events = _drop("events", batch.events, self._event_faults())
-        rejected = pl.concat([batch.rejected, bad_loops, bad_probes, bad_sections, bad_events])
+        sections, bad_sections = self._drop("sections", batch.sections)
+        events, bad_events = self._drop("events", batch.events)
+        bad = [rows for rows in (bad_loops, bad_values, bad_probes, bad_sections, bad_events) if len(rows)]
+        rejected = pl.concat([batch.rejected, *bad]) if bad else batch.rejected
         return replace(batch, loops=loops, probes=probes, sections=sections, events=events, rejected=rejected)
 
-    def _clean_loops(self, loops: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    def _drop(self, kind: str, rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+        if rows.is_empty():
+            return rows, NONE_REJECTED
+        reason = rows.select(self._row_fault[kind]).to_series()
+        bad, sound = split(rows, reason.is_not_null().to_numpy())
+        return sound, as_rejected(kind, bad, pl.lit(reason.drop_nulls()))
+
+    def _trim(self, loops: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
         """A bad value costs only itself: the count beside an impossible speed is still used."""
-        whole_row = {
-            "unknown station": ~self._is_station("station"),
-            **_TIMING_FAULTS,
-            "no values": pl.all_horizontal(pl.col(name).is_null() for name in _VALUES),
-        }
-        loops, dropped = _drop("loops", loops, whole_row)
         if loops.is_empty():
-            return loops, dropped
-        faults = self._value_faults()
-        judged = loops.with_columns(
-            _first_true(faults[name]).alias(f"{name} fault") for name in _VALUES
-        ).with_columns(reason=pl.coalesce(f"{name} fault" for name in _VALUES))
+            return loops, NONE_REJECTED
+        faults = loops.select(**self._value_fault)
+        if all(fault.null_count() == len(fault) for fault in faults):
+            return loops, NONE_REJECTED
+        judged = loops.with_columns(reason=pl.coalesce(*faults))
         trimmed = as_rejected("loops", judged.filter(pl.col("reason").is_not_null()), pl.col("reason"))
-        kept = judged.with_columns(
-            pl.when(pl.col(f"{name} fault").is_null()).then(name).alias(name) for name in _VALUES
-        ).filter(~whole_row["no values"])
-        return kept.select(loops.columns), pl.concat([dropped, trimmed])
+        kept = loops.with_columns(pl.when(faults[name].is_null()).then(name).alias(name) for name in _VALUES)
+        return kept.filter(~_NO_VALUES), trimmed
 
     def _value_faults(self) -> dict[str, dict[str, pl.Expr]]:
         limits = self._site.settings.cleaning
@@ -104,6 +114,7 @@ class Validator:
         return pl.col(column).is_in(self._names.implode()).fill_null(False)
 
 
+_NO_VALUES: Final = pl.all_horizontal(pl.col(name).is_null() for name in _VALUES)
 _TIMING_FAULTS: Final = {
     "no time": pl.col("time").is_null(),
     "interval out of range": ~pl.col("interval_s").fill_null(0).is_between(1, _LONGEST_INTERVAL_S),
@@ -112,11 +123,3 @@ _TIMING_FAULTS: Final = {
 
 def _first_true(faults: dict[str, pl.Expr]) -> pl.Expr:
     return pl.coalesce(pl.when(applies).then(pl.lit(reason)) for reason, applies in faults.items())
-
-
-def _drop(kind: str, rows: pl.DataFrame, faults: dict[str, pl.Expr]) -> tuple[pl.DataFrame, pl.DataFrame]:
-    if rows.is_empty():
-        return rows, as_rejected(kind, rows, "")
-    judged = rows.with_columns(reason=_first_true(faults))
-    bad = pl.col("reason").is_not_null()
-    return judged.filter(~bad).drop("reason"), as_rejected(kind, judged.filter(bad), pl.col("reason"))

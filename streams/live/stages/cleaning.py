@@ -114,5 +114,11 @@ def _table(parts: list[list[Row]], kind: str) -> pl.DataFrame:
     if not (rows := list(chain.from_iterable(parts))):
         return empty
     schema = empty.schema
-    columns = {name: list(map(dict.get, rows, repeat(name))) for name in schema}
-    return with_times(pl.DataFrame(columns, with_text_times(schema)), schema)
+    given = set().union(*rows)
+    columns = [
+        pl.Series(name, list(map(dict.get, rows, repeat(name))), dtype)
+        if name in given
+        else pl.Series(name, [None], dtype).new_from_index(0, len(rows))
+        for name, dtype in with_text_times(schema).items()
+    ]
+    return with_times(pl.DataFrame(columns), schema)
