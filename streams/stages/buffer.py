@@ -73,7 +73,7 @@ class WindowBuffer:
     def drain_rejected(self) -> pl.DataFrame:
         """What has been set aside since the last window closed."""
         parts, self._rejected = self._rejected, []
-        return pl.concat(parts).unique().sort("source", "row", "reason", "record") if parts else NONE_REJECTED
+        return _distinct(pl.concat(parts), "source", "row", "reason", "record") if parts else NONE_REJECTED
 
     def snapshot(self) -> State:
         tables = {**self._waiting, "rejected": self._rejected}
@@ -153,7 +153,7 @@ class WindowBuffer:
         if rows.is_empty():
             return rows
         if kind == "events":  # of two with one time and id, the later row amends the earlier
-            return rows.unique().sort("window", "time", "id", "source", "row")
+            return _distinct(rows, "window", "time", "id", "source", "row")
         content = [name for name in INPUT_KINDS[kind] if name not in ("vehicle", "source", "row")]
         order = list(dict.fromkeys([*(name for name in _IDENTITY[kind] if name != "vehicle"), *content]))
         rows = rows.sort("window", *order, "source", "row", nulls_last=True)
@@ -163,3 +163,8 @@ class WindowBuffer:
         once = rows.select(pl.struct(*_IDENTITY[kind], "source", "row").is_first_distinct()).to_series()
         self._reject(as_rejected(kind, rows.filter(once & ~first), "duplicate"))
         return rows.filter(first)
+
+
+def _distinct(rows: pl.DataFrame, *order: str) -> pl.DataFrame:
+    """The other columns settle ties, since senders may give two rows the same origin."""
+    return rows.unique().sort(*order, *(name for name in rows.columns if name not in order))

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streams.batch import Batch
+from streams.batch import Batch, as_rejected
 from streams.packing import pack, unpack
 from streams.stages.windows import Window, Windower
 from tests.roads import MONDAY_S, corridor, loops, site_of, steady, windows_of
@@ -94,3 +94,11 @@ def test_a_row_without_a_time_does_not_stop_the_windows():
     windower = Windower(site_of(corridor(3)))
     windows = windower.process(Batch(loops=pl.concat([timeless, rows]), clock_ms=tick(240)))
     assert [np.isfinite(window.measured.speed_kmh).sum() for window in windows[:3]] == [3, 3, 3]
+
+
+def test_rejects_with_the_same_origin_come_in_one_order():
+    names = [f"S{number:02}" for number in range(30)]
+    rejected = as_rejected("loops", steady(1, 1)[[0] * 30].with_columns(source=pl.lit("feed")), "unreadable")
+    windower = Windower(site_of(corridor(3)))
+    windower.process(Batch(rejected=rejected.with_columns(station=pl.Series(names[::-1]))))
+    assert windower.buffer.drain_rejected()["station"].to_list() == names
