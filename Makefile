@@ -10,8 +10,9 @@ install = $(BIN)/uv pip install --quiet --python $(BIN)/python --constraint cons
 demo: .venv/.core
 	$(BIN)/roadcast demo
 
+# The tests start many processes, and uv installs no bytecode: each would compile the libraries anew.
 test: lint
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
